@@ -1,0 +1,102 @@
+// Package codec stores Go values as JSON, and refuses those that JSON would alter.
+//
+// Some changes lose no data and are accepted. Inside an interface, integers come
+// back as float64, structs as maps, and types with a form of their own, such as
+// time.Time, as that form. A time loses its monotonic reading and the name of its
+// zone. Unexported fields beside exported ones are not stored: see [Dropped].
+package codec
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"reflect"
+	"strconv"
+	"strings"
+	"sync"
+	"unicode/utf8"
+)
+
+// maxPooled keeps the buffers of large values out of the pools.
+const maxPooled = 64 << 10
+
+type encoder struct {
+	buf  bytes.Buffer
+	json *json.Encoder
+}
+
+var encoders = sync.Pool{New: func() any {
+	e := new(encoder)
+	e.json = json.NewEncoder(&e.buf)
+	e.json.SetEscapeHTML(false)
+	return e
+}}
+
+// Encode returns v as compact JSON in valid UTF-8, with no raw NUL and no HTML
+// escaping. If v would not come back whole, the error names the field and the fix.
+func Encode[T any](v T) ([]byte, error) {
+	switch p := any(&v).(type) {
+	case *int:
+		return strconv.AppendInt(nil, int64(*p), 10), nil
+	case *struct{}:
+		return []byte("{}"), nil
+	}
+	if err := Check[T](); err != nil {
+		return nil, err
+	}
+	// Through a pointer, JSON finds marshalers with a pointer receiver. The copy
+	// keeps v itself off the heap in the cases above.
+	return encode(new(v))
+}
+
+func encode(pointer any) (data []byte, err error) {
+	v := reflect.ValueOf(pointer).Elem()
+	defer func() {
+		if r := recover(); r != nil {
+			data, err = nil, fmt.Errorf("cannot store %s: a marshaler panicked: %v", v.Type(), r)
+		}
+	}()
+	if f := inspect(v, false, 0); f != nil {
+		return nil, f.in(v.Type())
+	}
+	e := encoders.Get().(*encoder)
+	e.buf.Reset()
+	if err := e.json.Encode(pointer); err != nil {
+		return nil, fmt.Errorf("cannot store %s: %w", v.Type(), err)
+	}
+	data = bytes.Clone(bytes.TrimSuffix(e.buf.Bytes(), []byte("\n")))
+	if e.buf.Cap() <= maxPooled {
+		encoders.Put(e)
+	}
+	if !utf8.Valid(data) {
+		return nil, fmt.Errorf("cannot store %s: a marshaler wrote invalid UTF-8; use []byte for binary data", v.Type())
+	}
+	return data, nil
+}
+
+// A flaw is the reason why a part of a type or value cannot be stored.
+type flaw struct {
+	path   string
+	reason string
+}
+
+// maxPath bounds a path in a message; that of a cycle has no end.
+const maxPath = 200
+
+// under returns f as seen from one level further out.
+func (f *flaw) under(segment string) *flaw {
+	path := segment + f.path
+	if len(path) > maxPath {
+		path = strings.ToValidUTF8(path[:maxPath], "") + "..."
+	}
+	return &flaw{path, f.reason}
+}
+
+func (f *flaw) in(t reflect.Type) error {
+	if f.path == "" {
+		return fmt.Errorf("cannot store %s: %s", t, f.reason)
+	}
+	return fmt.Errorf("cannot store %s: at %s: %s", t, trimPath(f.path), f.reason)
+}
+
+func trimPath(path string) string { return strings.TrimPrefix(path, ".") }
