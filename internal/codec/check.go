@@ -124,22 +124,19 @@ func (c *checker) marshaler(p place, path string) {
 		c.refuse(path, "%s has a marshaler but nothing to read it back; add UnmarshalJSON or UnmarshalText", t)
 	case borrowsMarshaler(t):
 		for f := range t.Fields() {
-			if !shape.Ignored(f) && (!f.Anonymous || !shape.Marshals(f.Type)) && len(storedIn(f)) > 0 {
+			if !shape.Ignored(f) && (!f.Anonymous || !shape.Marshals(f.Type)) && isStored(f) {
 				c.refuse(path+"."+f.Name, "%s takes its marshaler from an embedded field, which leaves this one out; give the embedded field a name", t)
 			}
 		}
 	}
 }
 
-// storedIn names what JSON would store of f in an ordinary struct.
-func storedIn(f reflect.StructField) []shape.Field {
+// isStored reports whether JSON would store anything of f in an ordinary struct.
+func isStored(f reflect.StructField) bool {
 	if f.Anonymous && f.Type.Kind() == reflect.Struct {
-		return shape.Of(f.Type).Stored
+		return len(shape.Of(f.Type).Stored) > 0
 	}
-	if f.IsExported() {
-		return []shape.Field{{Name: f.Name}}
-	}
-	return nil
+	return f.IsExported()
 }
 
 // borrowsMarshaler reports whether the marshaler of t is promoted from an

@@ -9,6 +9,7 @@ package codec
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"reflect"
 	"strconv"
@@ -49,27 +50,44 @@ func Encode[T any](v T) ([]byte, error) {
 	return encode(new(v))
 }
 
-func encode(pointer any) (data []byte, err error) {
+func encode(pointer any) ([]byte, error) {
 	v := reflect.ValueOf(pointer).Elem()
+	data, err := marshal(pointer, v)
+	if err == nil {
+		return data, nil
+	}
+	if f := locate(v); f != nil {
+		return nil, f.in(v.Type())
+	}
+	return nil, fmt.Errorf("cannot store %s: %w", v.Type(), err)
+}
+
+// locate looks again, at more cost, for the place where marshal failed.
+func locate(v reflect.Value) (f *flaw) {
+	defer func() { _ = recover() }() // marshal has reported the same panic
+	return inspector{thorough: true}.value(v, 0)
+}
+
+func marshal(pointer any, v reflect.Value) (data []byte, err error) {
 	defer func() {
 		if r := recover(); r != nil {
-			data, err = nil, fmt.Errorf("cannot store %s: a marshaler panicked: %v", v.Type(), r)
+			data, err = nil, fmt.Errorf("a marshaler panicked: %v", r)
 		}
 	}()
-	if f := inspect(v, false, 0); f != nil {
-		return nil, f.in(v.Type())
+	if f := (inspector{}).value(v, 0); f != nil {
+		return nil, errors.New(f.reason)
 	}
 	e := encoders.Get().(*encoder)
 	e.buf.Reset()
 	if err := e.json.Encode(pointer); err != nil {
-		return nil, fmt.Errorf("cannot store %s: %w", v.Type(), err)
+		return nil, err
 	}
 	data = bytes.Clone(bytes.TrimSuffix(e.buf.Bytes(), []byte("\n")))
 	if e.buf.Cap() <= maxPooled {
 		encoders.Put(e)
 	}
 	if !utf8.Valid(data) {
-		return nil, fmt.Errorf("cannot store %s: a marshaler wrote invalid UTF-8; use []byte for binary data", v.Type())
+		return nil, errors.New("a marshaler wrote invalid UTF-8; use []byte for binary data")
 	}
 	return data, nil
 }

@@ -19,7 +19,7 @@ import (
 // maxDepth is the nesting beyond which encoding/json refuses to decode.
 const maxDepth = 10_000
 
-// traits caches the answers that inspect needs for each value.
+// traits caches the answers that an inspector needs for each value.
 type traits struct {
 	json, text bool // has that marshaler
 	bytes      bool
@@ -44,9 +44,14 @@ func flawf(format string, args ...any) *flaw {
 	return &flaw{reason: fmt.Sprintf(format, args...)}
 }
 
-// inspect finds the first part of v that JSON would alter. The type of v has
-// passed its check.
-func inspect(v reflect.Value, inAny bool, depth int) *flaw {
+// An inspector finds the parts of a value that JSON would alter.
+type inspector struct {
+	inAny    bool
+	thorough bool // call every MarshalJSON, to find the one that failed
+}
+
+// value returns the first flaw in v, whose type has passed its check.
+func (in inspector) value(v reflect.Value, depth int) *flaw {
 	if depth >= maxDepth {
 		return flawf("the value contains itself or is nested too deeply; tag the field that points back `json:\"-\"`")
 	}
@@ -58,16 +63,17 @@ func inspect(v reflect.Value, inAny bool, depth int) *flaw {
 			if f := verdictOf(place{t: v.Elem().Type(), inAny: true}).flaw; f != nil {
 				return f
 			}
+			in.inAny = true
 		}
-		return inspect(v.Elem(), inAny || k == reflect.Interface, depth+1)
+		return in.value(v.Elem(), depth+1)
 	}
 	tr := traitsOf(v.Type())
 	if tr.json || tr.text {
-		return inspectForm(v, tr, inAny)
+		return in.form(v, tr)
 	}
 	switch v.Kind() {
 	case reflect.String:
-		if v.Type() == numberType && inAny {
+		if v.Type() == numberType && in.inAny {
 			return inspectNumber(v.String())
 		}
 		return inspectString(v.String())
@@ -76,27 +82,27 @@ func inspect(v reflect.Value, inAny bool, depth int) *flaw {
 			return flawf("JSON cannot hold %v; use a string, or a pointer that is nil for no value", x)
 		}
 	case reflect.Int, reflect.Int64:
-		if n := v.Int(); inAny && (n > 1<<53 || n < -1<<53) {
+		if n := v.Int(); in.inAny && (n > 1<<53 || n < -1<<53) {
 			return inspectNumber(strconv.FormatInt(n, 10))
 		}
 	case reflect.Uint, reflect.Uint64, reflect.Uintptr:
-		if n := v.Uint(); inAny && n > 1<<53 {
+		if n := v.Uint(); in.inAny && n > 1<<53 {
 			return inspectNumber(strconv.FormatUint(n, 10))
 		}
 	case reflect.Slice, reflect.Array:
 		if tr.bytes {
-			if inAny && v.Kind() == reflect.Slice && !v.IsNil() {
+			if in.inAny && v.Kind() == reflect.Slice && !v.IsNil() {
 				return flawf("[]byte inside an interface would come back as base64 text; use a field of type []byte")
 			}
 			return nil
 		}
 		for i := range v.Len() {
-			if f := inspect(v.Index(i), inAny, depth+1); f != nil {
+			if f := in.value(v.Index(i), depth+1); f != nil {
 				return f.under("[" + strconv.Itoa(i) + "]")
 			}
 		}
 	case reflect.Map:
-		return inspectMap(v, inAny, depth)
+		return in.entries(v, depth)
 	case reflect.Struct:
 		for i := range tr.fields {
 			field := &tr.fields[i]
@@ -104,7 +110,7 @@ func inspect(v reflect.Value, inAny bool, depth int) *flaw {
 			if err != nil {
 				continue // behind a nil embedded pointer
 			}
-			if f := inspect(fv, inAny, depth+1); f != nil {
+			if f := in.value(fv, depth+1); f != nil {
 				return f.under("." + field.Path)
 			}
 		}
@@ -119,11 +125,16 @@ func inspectString(s string) *flaw {
 	return flawf("the string is not valid UTF-8, and JSON would replace the bad bytes; use []byte")
 }
 
-// inspectForm checks a value that marshals itself.
-func inspectForm(v reflect.Value, tr *traits, inAny bool) *flaw {
-	if !v.CanInterface() || tr.json && !inAny && v.Type() != timeType {
+// form checks a value that marshals itself.
+func (in inspector) form(v reflect.Value, tr *traits) (f *flaw) {
+	if !v.CanInterface() || tr.json && !in.inAny && !in.thorough && v.Type() != timeType {
 		return nil
 	}
+	defer func() {
+		if r := recover(); r != nil {
+			f = flawf("the marshaler of %s panicked: %v", v.Type(), r)
+		}
+	}()
 	self := shape.Addressable(v).Addr().Interface()
 	if t, ok := self.(*time.Time); ok {
 		if _, offset := t.Zone(); offset%60 != 0 {
@@ -145,12 +156,18 @@ func inspectForm(v reflect.Value, tr *traits, inAny bool) *flaw {
 	if err != nil {
 		return flawf("MarshalJSON failed: %v", err)
 	}
+	if !json.Valid(form) || !utf8.Valid(form) {
+		return flawf("MarshalJSON of %s wrote something that is not JSON in valid UTF-8; use []byte for binary data", v.Type())
+	}
+	if !in.inAny {
+		return nil
+	}
 	tokens := json.NewDecoder(bytes.NewReader(form))
 	tokens.UseNumber()
 	for {
 		token, err := tokens.Token()
 		if err != nil {
-			return nil // the end, or a syntax error that the encoder will report
+			return nil // the end
 		}
 		if n, ok := token.(json.Number); ok {
 			if f := inspectNumber(string(n)); f != nil {
@@ -160,19 +177,19 @@ func inspectForm(v reflect.Value, tr *traits, inAny bool) *flaw {
 	}
 }
 
-func inspectMap(v reflect.Value, inAny bool, depth int) *flaw {
+func (in inspector) entries(v reflect.Value, depth int) *flaw {
 	var names map[string]bool
 	if key := v.Type().Key(); key.Kind() != reflect.String && traitsOf(key).text {
 		names = make(map[string]bool, v.Len())
 	}
 	for entry := v.MapRange(); entry.Next(); {
 		key := entry.Key()
-		name, f := keyName(key, inAny)
+		name, f := keyName(key, in.inAny)
 		if f == nil && names[name] {
 			f = flawf("two map keys have this text, so one entry would be lost; use keys with distinct texts")
 		}
 		if f == nil {
-			f = inspect(entry.Value(), inAny, depth+1)
+			f = in.value(entry.Value(), depth+1)
 		}
 		if f != nil {
 			return f.under(fmt.Sprintf("[%.60q]", name))

@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	maxLinks = 4096
+	maxLinks = 8192
 	maxDepth = 128
 	maxText  = 64 << 10  // of one link
 	minText  = 256       // what a link keeps of its text when the budget is spent
@@ -31,13 +31,6 @@ func Capture(err error) *Record {
 	}
 	c := capturer{index: map[identity]int{}, textBudget: maxBytes, valueBudget: maxBytes}
 	c.add(err, 0)
-	// Breadth first, so that a limit cuts the most distant causes.
-	for i := 0; i < len(c.queue); i++ {
-		if next := c.queue[i]; next.err != nil {
-			l := c.link(next.err, next.depth)
-			c.links[i] = l
-		}
-	}
 	if len(c.omitted) > 0 {
 		c.links[c.marker].Matches = scan(c.omitted)
 	}
@@ -50,23 +43,18 @@ type identity [2]unsafe.Pointer
 
 func identify(err error) identity { return *(*identity)(unsafe.Pointer(&err)) }
 
-type pending struct {
-	err   error
-	depth int
-}
-
 type capturer struct {
 	links []link
-	queue []pending // parallel to links
 	index map[identity]int
 
 	omitted []error
-	marker  int // the link that stands for all omitted errors
+	marker  int // the link that stands for all omitted errors, if there are any
 
 	textBudget, valueBudget int
 }
 
-// add returns the index that the link of err has or will have.
+// add records err and returns the index of its link. It goes depth first, as
+// errors.As does, so that a limit leaves the first causes whole.
 func (c *capturer) add(err error, depth int) int {
 	if i, ok := c.index[identify(err)]; ok {
 		return i
@@ -74,19 +62,21 @@ func (c *capturer) add(err error, depth int) int {
 	i := len(c.links)
 	if i < maxLinks && depth <= maxDepth {
 		c.index[identify(err)] = i
-		c.links, c.queue = append(c.links, link{}), append(c.queue, pending{err, depth})
+		c.links = append(c.links, link{})
+		l := c.link(err, depth)
+		c.links[i] = l
 		return i
 	}
 	if len(c.omitted) == 0 {
 		c.marker = i
-		c.links, c.queue = append(c.links, link{Text: cutCauses, Truncated: true}), append(c.queue, pending{})
+		c.links = append(c.links, link{Text: cutCauses, Truncated: true})
 	}
 	c.omitted = append(c.omitted, err)
 	return c.marker
 }
 
 func (c *capturer) link(err error, depth int) link {
-	l, held := describe(err, min(maxValue, c.valueBudget))
+	l, held := describe(err, c.valueBudget)
 	c.valueBudget -= len(l.Value)
 	if limit := max(minText, min(maxText, c.textBudget)); len(l.Text) > limit {
 		l.Text, l.Truncated = text(clip(string(l.Text), limit)), true
@@ -96,14 +86,12 @@ func (c *capturer) link(err error, depth int) link {
 	var wrapped []error
 	wrapped, l.Joined = unwrap(err)
 	l.Wraps, l.Holds = nil, nil
-	cut := false
+	listed := map[int]bool{}
 	for _, cause := range wrapped {
-		i := c.add(cause, depth+1)
-		omitted := c.queue[i].err == nil
-		if len(l.Wraps) < maxLinks && !omitted || omitted && !cut {
-			l.Wraps = append(l.Wraps, i)
+		// Past the limit, repeats go: they change no answer of errors.Is or errors.As.
+		if i := c.add(cause, depth+1); len(l.Wraps) < maxLinks && len(c.links) <= maxLinks || !listed[i] {
+			l.Wraps, listed[i] = append(l.Wraps, i), true
 		}
-		cut = cut || omitted
 	}
 	for _, cause := range held {
 		l.Holds = append(l.Holds, c.add(cause, depth+1))
@@ -133,7 +121,7 @@ func describe(err error, budget int) (link, []error) {
 	if e, ok := err.(interface{ Temporary() bool }); ok {
 		attempt(func() { l.Temporary = new(e.Temporary()) })
 	}
-	w := writer{text: string(l.Text), budget: budget}
+	w := writer{text: string(l.Text), budget: min(maxValue, budget)}
 	l.Value = w.root(reflect.ValueOf(err))
 	l.Partial, l.Truncated = w.partial, w.truncated
 	return l, w.held

@@ -142,7 +142,7 @@ func (n *node) Is(target error) (is bool) {
 }
 
 func (n *node) equals(target error) bool {
-	l, held := describe(target, maxValue)
+	l, held := describe(target, maxBytes)
 	sameText := func(a, b error) bool { return textOf(a) == textOf(b) }
 	return l.Type == n.Type && l.Text == n.Text && reflect.DeepEqual(parse(l.Value), parse(n.Value)) &&
 		slices.EqualFunc(held, n.held, sameText)

@@ -14,6 +14,9 @@
 //   - Of unexported fields, only errors, numbers, booleans, and strings that the
 //     error's text shows anyway come back. Handles, anything from net/http, and
 //     fields tagged `json:"-"` that are not errors are never recorded.
+//   - A record has at most 8,192 links, 128 deep, with 64 KiB of text and 512 KiB
+//     of fields each and about 1 MiB of each in all. Past that, links keep 256
+//     bytes of text, and one link stands for those that were left out.
 package errrec
 
 import (

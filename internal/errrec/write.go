@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/durable/durable/internal/codec/shape"
@@ -136,6 +137,7 @@ func (w *writer) value(v reflect.Value, depth int) any {
 	case kind == reflect.String:
 		return w.string(v.String())
 	case kind == reflect.Struct:
+		// An exec.ExitError keeps its exit code in a ProcessState's private fields.
 		return w.fields(v, depth, t.PkgPath() == "os" && t.Name() == "ProcessState")
 	case kind != reflect.Array && v.IsNil():
 		return nil
@@ -160,23 +162,37 @@ func (w *writer) value(v reflect.Value, depth int) any {
 	return list
 }
 
+// memo caches a question about types.
+func memo(question func(reflect.Type) bool) func(reflect.Type) bool {
+	var answers sync.Map
+	return func(t reflect.Type) bool {
+		answer, ok := answers.Load(t)
+		if !ok {
+			answer = question(t)
+			answers.Store(t, answer)
+		}
+		return answer.(bool)
+	}
+}
+
 // isSecretOrHandle reports whether values of t must stay out of the store.
-// Requests, responses, headers and cookies carry credentials.
-func isSecretOrHandle(t reflect.Type) bool {
-	if t.Kind() == reflect.Pointer && (shape.IsService(t.Elem()) || shape.HoldsLock(t.Elem())) {
+// Requests, responses, headers and cookies carry credentials, and so do the
+// types that other packages build around them.
+var isSecretOrHandle = memo(func(t reflect.Type) bool {
+	if t.Kind() == reflect.Pointer && !t.Implements(errorType) && shape.LeadsToHandle(t) || shape.IsService(t) {
 		return true
 	}
 	return shape.IsHandle(t) || t.PkgPath() == "net/http" && !shape.Has[error](t) ||
 		t.PkgPath() == "net/url" && t.Name() == "Userinfo" || t.PkgPath() == "os/exec" && t.Name() == "Cmd"
-}
+})
 
 // hasForm reports whether t writes and reads a form of its own.
-func hasForm(t reflect.Type) bool {
+var hasForm = memo(func(t reflect.Type) bool {
 	if t.Kind() == reflect.Pointer || t.Kind() == reflect.Interface || shape.Embeds(t, shape.Marshals) {
 		return false
 	}
 	return hasTextForm(t) || shape.Has[json.Marshaler](t) && shape.Has[json.Unmarshaler](t)
-}
+})
 
 func hasTextForm(t reflect.Type) bool {
 	return shape.Has[encoding.TextMarshaler](t) && shape.Has[encoding.TextUnmarshaler](t)
@@ -241,7 +257,7 @@ func (w *writer) wants(f reflect.StructField, v reflect.Value, private bool) boo
 	switch {
 	case isSecretOrHandle(f.Type), !f.IsExported() && !f.Anonymous && !private:
 		return false
-	case isError(f.Type):
+	case isError(f.Type), f.Type.Kind() == reflect.Slice && isError(f.Type.Elem()):
 		return true
 	case shape.Ignored(f):
 		return false

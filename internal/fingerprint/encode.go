@@ -211,11 +211,9 @@ func (e *encoder) follow(v reflect.Value, p *plan) presence {
 // target encodes what a pointer points to; whole is set if that is the whole value.
 func (e *encoder) target(v reflect.Value, p *plan, whole bool) presence {
 	start := len(e.buf)
-	if p.service || p.locked && !whole {
-		if e.fields(v, p, true) == present {
-			return present
-		}
-		if !slices.ContainsFunc(p.fields, func(f field) bool { return f.exported }) {
+	if p.service && p.locked || !whole && (p.service || p.locked) {
+		// A client with nothing to tell it apart is a handle like any other.
+		if e.fields(v, p, true) == zero && (p.service || !slices.ContainsFunc(p.fields, func(f field) bool { return f.steady })) {
 			e.buf = append(e.buf[:start], tagNil)
 			return absent
 		}
@@ -230,13 +228,13 @@ func (e *encoder) target(v reflect.Value, p *plan, whole bool) presence {
 	return present
 }
 
-func (e *encoder) fields(v reflect.Value, p *plan, exportedOnly bool) presence {
+func (e *encoder) fields(v reflect.Value, p *plan, steadyOnly bool) presence {
 	v = shape.Addressable(v)
 	e.buf = append(e.buf, tagStruct)
 	start := len(e.buf)
 	for i := range p.fields {
 		f := &p.fields[i]
-		if exportedOnly && !f.exported {
+		if steadyOnly && !f.steady {
 			continue
 		}
 		mark := len(e.buf)

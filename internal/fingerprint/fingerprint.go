@@ -26,11 +26,15 @@
 // is the float64 that prints alike.
 //
 // Handles are functions, channels, locks, contexts, writers, and the standard
-// library's clients, files and loggers. Other packages' clients are known only by
-// their looks. Behind a pointer, these structs count by their exported fields
-// alone, because the rest may be changing: one that is named like a client or has
-// a Close method, and leads to a handle; and one that holds a lock, unless it is
-// the whole value. An HTTP request counts by its method, URL and host.
+// library's clients, files and loggers. An HTTP request counts by its method, URL
+// and host. Other packages' clients are known only by their looks: a name such as
+// Client or a Close method, and a field that leads to a handle. The unexported
+// fields of a shared struct may be changing, so behind a pointer these count:
+//
+//	                   as the whole value   within it
+//	holds a lock       all                  none
+//	is a client        all                  strings
+//	both               none                 none
 package fingerprint
 
 import (

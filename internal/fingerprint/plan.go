@@ -35,11 +35,11 @@ type plan struct {
 }
 
 type field struct {
-	name     string
-	path     string
-	index    []int
-	exported bool
-	plan     *plan
+	name   string
+	path   string
+	index  []int
+	steady bool // read even when the struct is shared
+	plan   *plan
 }
 
 var plans sync.Map // reflect.Type to *plan
@@ -75,7 +75,7 @@ func (made planner) plan(t reflect.Type) *plan {
 		p.elem = made.plan(t.Elem())
 	case reflect.Struct:
 		p.service, p.locked = shape.IsService(t), shape.HoldsLock(t)
-		p.fields = made.fields(t, field{})
+		p.fields = made.fields(t, field{}, p.locked)
 		disambiguate(p.fields)
 		slices.SortFunc(p.fields, func(a, b field) int { return strings.Compare(a.name, b.name) })
 	}
@@ -103,16 +103,17 @@ func treatmentOf(t reflect.Type) treatment {
 	return byKind
 }
 
-func (made planner) fields(t reflect.Type, outer field) (fields []field) {
+func (made planner) fields(t reflect.Type, outer field, locked bool) (fields []field) {
 	for i := range t.NumField() {
 		sf := t.Field(i)
 		if shape.Ignored(sf) || shape.IsHandle(sf.Type) || incidental(t, sf) {
 			continue
 		}
 		name, tagged := shape.JSONName(sf)
-		f := field{name: name, path: outer.path + "." + sf.Name, index: append(slices.Clone(outer.index), i), exported: sf.IsExported()}
+		f := field{name: name, path: outer.path + "." + sf.Name, index: append(slices.Clone(outer.index), i)}
+		f.steady = sf.IsExported() || sf.Type.Kind() == reflect.String && !locked
 		if sf.Anonymous && !tagged && sf.Type.Kind() == reflect.Struct && treatmentOf(sf.Type) == byKind {
-			fields = append(fields, made.fields(sf.Type, f)...)
+			fields = append(fields, made.fields(sf.Type, f, locked)...)
 			continue
 		}
 		f.plan = made.plan(sf.Type)

@@ -99,7 +99,12 @@ func IsService(t reflect.Type) bool {
 	}
 	name, _, _ := strings.Cut(strings.ToLower(t.Name()), "[")
 	named := slices.ContainsFunc(serviceWords, func(w string) bool { return strings.HasSuffix(name, w) })
-	return (named || closes(t) && !Embeds(t, closes)) && leadsToHandle(t, map[reflect.Type]bool{})
+	return (named || closes(t) && !Embeds(t, closes)) && LeadsToHandle(t)
+}
+
+// LeadsToHandle reports whether t is a handle or has one among its parts.
+func LeadsToHandle(t reflect.Type) bool {
+	return leadsToHandle(t, map[reflect.Type]bool{})
 }
 
 func closes(t reflect.Type) bool {
