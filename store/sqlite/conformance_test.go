@@ -1,0 +1,17 @@
+package sqlite_test
+
+import (
+	"path/filepath"
+	"testing"
+
+	"github.com/durable/durable/store"
+	"github.com/durable/durable/store/sqlite"
+	"github.com/durable/durable/store/storetest"
+)
+
+func TestConformance(t *testing.T) {
+	storetest.Run(t, func(t *testing.T) storetest.Opener {
+		path := filepath.Join(t.TempDir(), "jobs.db")
+		return func() (store.Store, error) { return sqlite.Open(path, sqlite.SyncNormal()) }
+	})
+}

@@ -1,0 +1,199 @@
+package sqlite
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"runtime"
+	"sync"
+
+	lib "modernc.org/sqlite/lib"
+
+	"github.com/durable/durable/internal/sqliteconn"
+	"github.com/durable/durable/internal/sqlstore"
+)
+
+// database is the [sqlstore.Backend] for SQLite.
+type database struct {
+	options
+	// name is the path as the user gave it. path and vfs are what SQLite gets.
+	name, path, vfs string
+	owners          owners
+	// release frees what a database that is not a file needed.
+	release func() error
+
+	// writer belongs to whoever has the turn to write.
+	writer *sqliteconn.Conn
+	// readers has a place for each read that may run at once, and idle the
+	// connections that none is using, the latest on top.
+	readers chan struct{}
+	app     *sql.DB
+	session session
+
+	// watcher is the connection of Watch, whose data_version others' commits change.
+	watching sync.Mutex
+	watcher  *sqliteconn.Conn
+
+	mu   sync.Mutex
+	idle []*sqliteconn.Conn
+	// dead holds owners that were found dead, and deaths counts the findings.
+	dead   map[int64]bool
+	deaths int
+}
+
+// owners knows who is alive.
+type owners interface {
+	Own(newID func() int64) (int64, error)
+	Alive(id int64) (bool, error)
+	Close() error
+}
+
+func newDatabase(name string, o options) *database {
+	db := &database{
+		options: o, name: name, dead: map[int64]bool{},
+		readers: make(chan struct{}, min(max(4, runtime.GOMAXPROCS(0)), 16)),
+	}
+	db.app = sql.OpenDB(connector{db: db})
+	return db
+}
+
+func (db *database) Read(ctx context.Context, _ bool, fn func(sqlstore.Tx) error) error {
+	// An owner that is found dead may have finished its runs after fn read them.
+	// Only a read that began after the finding can be trusted.
+	for tries := 0; ; tries++ {
+		before := db.countDeaths()
+		err := db.withReader(ctx, func(conn *sqliteconn.Conn) error {
+			conn.Exec("BEGIN")
+			return fn(conn)
+		})
+		if err != nil || db.countDeaths() == before || tries == 8 {
+			return err
+		}
+	}
+}
+
+func (db *database) withReader(ctx context.Context, fn func(*sqliteconn.Conn) error) error {
+	select {
+	case db.readers <- struct{}{}:
+		defer func() { <-db.readers }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	conn, err := db.reader()
+	if err != nil {
+		return err
+	}
+	stop := func() bool { return true }
+	if ctx.Done() != nil {
+		stop = context.AfterFunc(ctx, conn.Interrupt)
+	}
+	err = fn(conn)
+	if !stop() {
+		// The interrupt may yet arrive, and must not hit another read.
+		return errors.Join(ctx.Err(), conn.Close())
+	}
+	err = cmp.Or(err, conn.End())
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	db.idle = append(db.idle, conn)
+	return err
+}
+
+func (db *database) reader() (*sqliteconn.Conn, error) {
+	db.mu.Lock()
+	if n := len(db.idle) - 1; n >= 0 {
+		conn := db.idle[n]
+		db.idle = db.idle[:n]
+		db.mu.Unlock()
+		return conn, nil
+	}
+	db.mu.Unlock()
+	return sqliteconn.Open(db.path, db.vfs, false, dialect)
+}
+
+func (db *database) Write(fn func(sqlstore.Tx) error) error {
+	conn := db.writer
+	conn.Exec("BEGIN IMMEDIATE")
+	if conn.Flush() == nil {
+		if err := fn(conn); err != nil {
+			_ = conn.End()
+			return err
+		}
+		conn.Exec("COMMIT")
+	}
+	return conn.End()
+}
+
+func (db *database) Exec(query string, args ...sqlstore.Value) (int64, error) {
+	db.writer.Exec(query, args...)
+	if err := db.writer.End(); err != nil {
+		return 0, err
+	}
+	return db.writer.Changes(), nil
+}
+
+func (*database) Transient(err error) bool {
+	c := code(err)
+	return c == lib.SQLITE_BUSY || c == lib.SQLITE_PROTOCOL
+}
+
+func (db *database) Owner() (int64, error) { return db.owners.Own(sqlstore.NewID) }
+
+func (db *database) Alive(owner int64) (bool, error) {
+	db.mu.Lock()
+	dead := db.dead[owner]
+	db.mu.Unlock()
+	if dead {
+		return false, nil
+	}
+	alive, err := db.owners.Alive(owner)
+	if alive || err != nil {
+		return alive, err
+	}
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	if len(db.dead) >= 4096 {
+		clear(db.dead)
+	}
+	db.dead[owner] = true
+	db.deaths++
+	return false, nil
+}
+
+func (db *database) countDeaths() int {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	return db.deaths
+}
+
+func (db *database) Bury(_ sqlstore.Tx, owner int64) (bool, error) {
+	alive, err := db.Alive(owner)
+	return !alive && err == nil, err
+}
+
+func (db *database) Describe(err error) error {
+	return fmt.Errorf("durable: database %q: %w", db.name, advise(err))
+}
+
+func (db *database) Close() error {
+	errs := []error{db.session.close(), db.app.Close()}
+	for _, conn := range db.idle {
+		errs = append(errs, conn.Close())
+	}
+	if db.watcher != nil {
+		errs = append(errs, db.watcher.Close())
+	}
+	// The writer goes last, so that it is the one to fold the WAL into the file.
+	if db.writer != nil {
+		errs = append(errs, db.writer.Close())
+	}
+	if db.owners != nil {
+		errs = append(errs, db.owners.Close())
+	}
+	if db.release != nil {
+		errs = append(errs, db.release())
+	}
+	return errors.Join(errs...)
+}

@@ -1,0 +1,94 @@
+// Package sqlite keeps runs in one SQLite file, which any number of processes on
+// one machine may share. durable.Open uses it with the default options.
+//
+// The file may be the application's own database: the store's tables are named
+// durable_*, and it leaves the rest alone. Beside the file are SQLite's -wal and
+// -shm files and, while a process owns runs, a folder of lock files whose name
+// ends in -owners. The file must be on a local disk.
+package sqlite
+
+import (
+	"database/sql"
+	"fmt"
+	"time"
+
+	"github.com/durable/durable/internal/sqlstore"
+	"github.com/durable/durable/store"
+)
+
+// Store is a SQLite database of runs. It implements [store.Store],
+// [store.Signaler], [store.Dispatcher], [store.Scheduler], [store.Watcher],
+// [store.Transactor] and [store.Maintainer], and is safe for concurrent use.
+type Store struct {
+	*shared
+	db    *database
+	watch watcher
+}
+
+type shared = sqlstore.Store
+
+var _ interface {
+	store.Store
+	store.Signaler
+	store.Dispatcher
+	store.Scheduler
+	store.Watcher
+	store.Transactor
+	store.Maintainer
+} = (*Store)(nil)
+
+// Option is a setting of [Open].
+type Option func(*options)
+
+type options struct {
+	syncNormal, mustExist bool
+	vfs                   string
+}
+
+// SyncNormal makes commits several times faster by not waiting for the disk. A
+// crash of the process still loses nothing. A power cut or a crash of the
+// operating system may lose the last commits, whose steps then run again; it
+// does not damage the file.
+func SyncNormal() Option { return func(o *options) { o.syncNormal = true } }
+
+// MustExist makes [Open] create no file, folder or table. A missing file gives
+// an error that wraps [io/fs.ErrNotExist], and a database without the store's
+// tables is an error too.
+func MustExist() Option { return func(o *options) { o.mustExist = true } }
+
+// VFS reads and writes the database through a file system that was registered
+// with the driver under this name, as by modernc.org/sqlite/vfs.Register. The
+// path is then that file system's. Only this process may use the database, and
+// the store touches no file of the operating system.
+func VFS(name string) Option { return func(o *options) { o.vfs = name } }
+
+// Open opens the database at path, creating it and its folders if need be, for
+// their owner alone. The path is a file name, never a URI. ":memory:" gives a
+// database that only the returned Store can see, and that ends with it.
+//
+// A file that is not a database, or has a newer format, is refused untouched.
+func Open(path string, opts ...Option) (*Store, error) {
+	var o options
+	for _, opt := range opts {
+		if opt != nil {
+			opt(&o)
+		}
+	}
+	db, err := openDatabase(path, o)
+	if err != nil {
+		return nil, fmt.Errorf("durable: cannot open %q: %w", path, advise(err))
+	}
+	return &Store{
+		shared: sqlstore.New(db, sqlstore.Config{OneWriter: true, MaxPause: 4 * time.Millisecond}),
+		db:     db,
+	}, nil
+}
+
+// DB returns a handle for the application's own statements, which the Store
+// closes. Foreign keys are enforced, and a transaction takes the write lock at
+// its start unless it is read-only.
+//
+// SQLite has one writer at a time, so a write through the handle fails if it has
+// waited five seconds for another. That is the fate of a write from inside a
+// TxStep, which must use the step's transaction. Reads never wait.
+func (s *Store) DB() *sql.DB { return s.db.app }
