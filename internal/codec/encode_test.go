@@ -121,6 +121,7 @@ func TestDropped(t *testing.T) {
 		done   chan int
 		client *http.Client
 	}
+	assert.NotContains(t, encoded(t, &value{Items: []inner{{secret: 7}}, note: "7", cache: nil, once: sync.Once{}, done: nil, client: nil}), "7")
 	assert.ElementsMatch(t, []string{"note", "Items[].secret"}, Dropped[value]())
 	assert.Empty(t, Dropped[node]())
 	assert.Empty(t, Dropped[int]())
@@ -163,6 +164,7 @@ func TestEncodeRefuses(t *testing.T) {
 		"would not give this map key back":              errorOf(map[shouted]int{"a": 1}),
 		"the year 10000":                                errorOf(time.Date(10000, 1, 1, 0, 0, 0, 0, time.UTC)),
 		"zone offset":                                   errorOf(time.Unix(0, 0).In(time.FixedZone("", 3601))),
+		"at L: a pointer to nil":                        errorOf(struct{ L *[]int }{new([]int)}),
 		"cannot hold a chan":                            errorOf(make(chan int)),
 	} {
 		if assert.ErrorContains(t, err, want) {

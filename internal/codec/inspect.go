@@ -64,6 +64,8 @@ func (in inspector) value(v reflect.Value, depth int) *flaw {
 				return f
 			}
 			in.inAny = true
+		} else if !in.inAny && isNull(v.Elem()) {
+			return flawf("a pointer to nil would come back as a nil pointer; drop the pointer, or point it to an empty value")
 		}
 		return in.value(v.Elem(), depth+1)
 	}
@@ -116,6 +118,15 @@ func (in inspector) value(v reflect.Value, depth int) *flaw {
 		}
 	}
 	return nil
+}
+
+// isNull reports whether JSON writes v as null because it is nil.
+func isNull(v reflect.Value) bool {
+	switch v.Kind() {
+	case reflect.Pointer, reflect.Interface, reflect.Map, reflect.Slice:
+		return v.IsNil() && !shape.Marshals(v.Type())
+	}
+	return false
 }
 
 func inspectString(s string) *flaw {

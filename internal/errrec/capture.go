@@ -104,7 +104,7 @@ func describe(err error, budget int) (link, []error) {
 	if r, ok := err.(interface{ origin() *node }); ok {
 		n := r.origin()
 		l := n.link
-		if len(l.Value) > budget {
+		if len(l.Value) > budget || !utf8.Valid(l.Value) {
 			l.Value, l.Partial, l.Truncated = nil, true, true
 			return l, nil
 		}

@@ -247,10 +247,10 @@ func TestSecretsStayOut(t *testing.T) {
 
 // Records like this one are in users' files, and must go on being read.
 const golden = `{"links":[` +
-	`{"type":"*errors.joinError","text":{"base64":"b3BlbiD/OiBFT0YKYXBp"},"wraps":[1,2],"joined":true},` +
-	`{"type":"*io/fs.PathError","text":{"base64":"b3BlbiD/OiBFT0Y="},"timeout":false,"wraps":[3],"value":{"Err":0,"Op":"open","Path":{"base64":"/w=="}},"holds":[3]},` +
-	`{"type":"github.com/durable/durable/internal/errrec.apiError","text":"api","matches":["fs.ErrNotExist"],"value":{"Status":404}},` +
-	`{"type":"*errors.errorString","text":"EOF","sentinel":"io.EOF"}]}`
+	`{"type":"*errors.joinError","text":{"base64":"b3BlbiD/OiBFT0YKYXBp"},"wraps":[1,3],"joined":true},` +
+	`{"type":"*io/fs.PathError","text":{"base64":"b3BlbiD/OiBFT0Y="},"timeout":false,"wraps":[2],"value":{"Err":0,"Op":"open","Path":{"base64":"/w=="}},"holds":[2]},` +
+	`{"type":"*errors.errorString","text":"EOF","sentinel":"io.EOF"},` +
+	`{"type":"github.com/durable/durable/internal/errrec.apiError","text":"api","matches":["fs.ErrNotExist"],"value":{"Status":404}}]}`
 
 func TestGolden(t *testing.T) {
 	pathErr := &fs.PathError{Op: "open", Path: "\xff", Err: io.EOF}
@@ -270,6 +270,7 @@ func TestChangedTypeKeepsWhatFits(t *testing.T) {
 
 func FuzzRecord(f *testing.F) {
 	f.Add([]byte(golden))
+	f.Add([]byte("{\"links\":[{\"value\":\"\xff\"}]}"))
 	f.Add([]byte(`{"links":[{"wraps":[0,1,-1,9],"holds":[7]},{"wraps":[0],"joined":true,"timeout":true}]}`))
 	f.Add(stored(f, &dataError[plain]{plain{Body: []byte{1}, Amount: big.NewInt(1), Any: map[string]any{"a": []any{1, io.EOF}}}}))
 	f.Fuzz(func(t *testing.T, data []byte) {

@@ -87,7 +87,7 @@ func TestParseErrors(t *testing.T) {
 		"{a{b}":           "is not closed",
 		"a}":              "closes nothing",
 		"{Customer.}":     "has an empty name",
-		"{Nmae}":          `no exported field "Nmae"; its fields are Region, Audit, By, Name,`,
+		"{Title}":         `no exported field "Title"; its fields are Region, Audit, By, Name,`,
 		"{note}":          "no exported field",
 		"{Customer.Id}":   "its fields are ID, customer_id",
 		"{}":              "is a struct, so name one of its fields",
