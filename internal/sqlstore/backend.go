@@ -39,6 +39,8 @@ type Backend interface {
 
 	// Describe adds to an error what the user needs to act on it.
 	Describe(err error) error
+	// Abort makes the calls that are waiting for a server fail.
+	Abort()
 	// Close ends the owner's life and frees all connections.
 	Close() error
 }

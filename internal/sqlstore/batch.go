@@ -117,7 +117,7 @@ func (b *batch) prepare(ops []*op) {
 	b.heads = make(map[string]*head, len(needs))
 	for _, n := range needs {
 		if n.exclude {
-			b.tx.Exclude(n.id)
+			b.tx.Exclude(key(n.id))
 			if n.create != nil {
 				b.insertRun(n.create)
 			}

@@ -125,6 +125,8 @@ func (p *plan) tidy() error {
 		} else if dead {
 			p.tx.Exec(abandon+`num IN (SELECT num FROM @runs {by runs_owned} WHERE owner = $1 {skip})`, Int(owner))
 			p.tx.Announce()
+		} else {
+			p.later(p.now + lockedRetry)
 		}
 	}
 	if p.req.RunID != "" {

@@ -55,6 +55,9 @@ func New(backend Backend, config Config) *Store {
 	}
 }
 
+// closeGrace is how long Close waits for a server to answer.
+const closeGrace = 2 * time.Second
+
 // Close ends every claim and frees the connections. It lets a commit in flight
 // end, and rolls back a Transact whose function is still running.
 func (s *Store) Close() error {
@@ -69,7 +72,9 @@ func (s *Store) Close() error {
 	defer close(s.done)
 	close(s.closing)
 	s.writer.close()
+	abort := time.AfterFunc(closeGrace, s.backend.Abort)
 	s.busy.Wait()
+	abort.Stop()
 	return s.describe(s.backend.Close())
 }
 

@@ -15,3 +15,9 @@ func TestConformance(t *testing.T) {
 		return func() (store.Store, error) { return sqlite.Open(path, sqlite.SyncNormal()) }
 	})
 }
+
+func TestConformanceInMemory(t *testing.T) {
+	storetest.Run(t, func(*testing.T) storetest.Opener {
+		return func() (store.Store, error) { return sqlite.Open(":memory:") }
+	}, storetest.SingleOpen())
+}

@@ -21,8 +21,6 @@ type database struct {
 	// name is the path as the user gave it. path and vfs are what SQLite gets.
 	name, path, vfs string
 	owners          owners
-	// release frees what a database that is not a file needed.
-	release func() error
 
 	// writer belongs to whoever has the turn to write.
 	writer *sqliteconn.Conn
@@ -177,6 +175,9 @@ func (db *database) Describe(err error) error {
 	return fmt.Errorf("durable: database %q: %w", db.name, advise(err))
 }
 
+// Abort has nothing to do: no call waits for anything but the disk.
+func (*database) Abort() {}
+
 func (db *database) Close() error {
 	errs := []error{db.session.close(), db.app.Close()}
 	for _, conn := range db.idle {
@@ -192,8 +193,6 @@ func (db *database) Close() error {
 	if db.owners != nil {
 		errs = append(errs, db.owners.Close())
 	}
-	if db.release != nil {
-		errs = append(errs, db.release())
-	}
+	db.forget()
 	return errors.Join(errs...)
 }
