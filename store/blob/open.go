@@ -1,0 +1,167 @@
+package blob
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"gocloud.dev/blob"
+	_ "gocloud.dev/blob/gcsblob" // gs://
+	_ "gocloud.dev/blob/s3blob"  // s3://
+)
+
+const (
+	defaultLease = 30 * time.Second
+	minLease     = 100 * time.Millisecond
+	maxLease     = 24 * time.Hour
+)
+
+// Option is a setting of a [Store].
+type Option func(*config)
+
+type config struct {
+	lease time.Duration
+}
+
+// Lease sets how long a run stays with an owner that has gone silent, which is
+// the longest that a takeover waits. The default is 30 seconds, and it may be
+// from 100 milliseconds to a day.
+//
+// An owner with nothing to commit writes one small object every third of a
+// lease. Choose a lease that is over twice the time of your slowest upload, and
+// twice the difference between your machines' clocks. One that is too short lets
+// a live owner be replaced, so that its step in flight runs twice. It never lets
+// two owners commit.
+func Lease(d time.Duration) Option { return func(c *config) { c.lease = d } }
+
+func configure(opts []Option) (config, error) {
+	cfg := config{lease: defaultLease}
+	for _, opt := range opts {
+		if opt != nil {
+			opt(&cfg)
+		}
+	}
+	if cfg.lease < minLease || cfg.lease > maxLease {
+		return cfg, fmt.Errorf("blob: the lease is %v; give one from %v to %v", cfg.lease, minLease, maxLease)
+	}
+	return cfg, nil
+}
+
+// Open opens the store at a URL:
+//
+//	s3://bucket/optional/prefix?region=eu-west-1
+//	gs://bucket/optional/prefix
+//	file:///var/lib/jobs
+//	file://./relative/path
+//
+// Credentials come from the environment, and the query takes the parameters of
+// gocloud.dev/blob/s3blob or gcsblob. A bucket must exist. A directory is made
+// if it is missing, and its file system must have hard links.
+//
+// The context bounds the opening alone.
+func Open(ctx context.Context, rawURL string, opts ...Option) (*Store, error) {
+	cfg, err := configure(opts)
+	if err != nil {
+		return nil, err
+	}
+	// These errors do not repeat the URL, in case it holds a secret.
+	u, err := url.Parse(rawURL)
+	switch {
+	case err != nil || u.Scheme == "" || u.Opaque != "":
+		return nil, errors.New("blob: malformed URL; give s3://bucket, gs://bucket or file:///directory")
+	case u.User != nil:
+		return nil, errors.New("blob: the URL holds credentials; put them in the environment, or use New")
+	case u.Scheme == "file":
+		return openDir(ctx, u, cfg)
+	}
+
+	prefix := strings.Trim(u.Path, "/")
+	u.Path, u.RawPath = "", ""
+	// Some clients keep this context, to refresh their credentials with.
+	b, err := blob.OpenBucket(context.WithoutCancel(ctx), u.String())
+	if err != nil {
+		return nil, fmt.Errorf("blob: %w", err)
+	}
+	if prefix != "" {
+		b = blob.PrefixedBucket(b, prefix+"/")
+	}
+	return start(ctx, newBucket(b, cfg.lease, true), cfg)
+}
+
+// New opens the store in a bucket whose client you have set up yourself. The
+// bucket stays yours: close it after the Store.
+//
+// A bucket from gocloud.dev/blob/fileblob is refused, because it lets two
+// processes create one object and does not flush what it writes. Give [Open] a
+// file:// URL instead.
+func New(ctx context.Context, bucket *blob.Bucket, opts ...Option) (*Store, error) {
+	cfg, err := configure(opts)
+	if err != nil {
+		return nil, err
+	}
+	if bucket == nil {
+		return nil, errors.New("blob: the bucket is nil")
+	}
+	if bucket.As(new(os.FileInfo)) {
+		return nil, errors.New("blob: a fileblob bucket cannot keep two owners apart; give Open a file:// URL instead")
+	}
+	return start(ctx, newBucket(bucket, cfg.lease, false), cfg)
+}
+
+func openDir(ctx context.Context, u *url.URL, cfg config) (*Store, error) {
+	path := u.Path
+	switch {
+	case u.RawQuery != "" || u.Fragment != "":
+		return nil, errors.New("blob: a file:// URL takes no parameters; write ? in a path as %3F and # as %23")
+	case u.Host == ".":
+		path = "." + path
+	case u.Host != "" || path == "":
+		return nil, errors.New("blob: write a directory as file:///absolute/path or file://./relative/path")
+	case filepath.VolumeName(path[1:]) != "":
+		path = path[1:] // file:///C:/jobs
+	}
+	d, err := newDir(filepath.FromSlash(path))
+	if err != nil {
+		return nil, fmt.Errorf("blob: opening the directory: %w", err)
+	}
+	return start(ctx, d, cfg)
+}
+
+func start(ctx context.Context, o objects, cfg config) (*Store, error) {
+	if err := checkFormat(ctx, o); err != nil {
+		return nil, errors.Join(err, o.close())
+	}
+	return newStore(o, cfg), nil
+}
+
+const formatText = "durable blob store, format 1\n"
+
+// checkFormat marks a new store, refuses one that it cannot read, and makes sure
+// that the service refuses to create an object twice. Some that speak the S3
+// protocol accept the condition and ignore it.
+func checkFormat(ctx context.Context, o objects) error {
+	for range 3 {
+		text, err := o.read(ctx, formatKey, 0, 100)
+		marked := err == nil
+		switch {
+		case marked && string(text) != formatText:
+			return fmt.Errorf("blob: %s says %q, a format that this release cannot read; upgrade, or use another prefix", formatKey, text)
+		case !marked && !errors.Is(err, errMissing):
+			return err
+		}
+		switch err := o.create(ctx, formatKey, []byte(formatText)); {
+		case err != nil && !errors.Is(err, errExists):
+			return fmt.Errorf("%w; check that the bucket exists and that you may write to it", err)
+		case marked && err == nil:
+			return errors.New("blob: the service ignores create-if-absent (If-None-Match), so it cannot keep two owners apart; use one that has conditional writes")
+		case marked:
+			return nil
+		}
+	}
+	return fmt.Errorf("blob: %s was written but cannot be read; check that you may read the bucket", formatKey)
+}
