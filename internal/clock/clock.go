@@ -24,8 +24,8 @@ func (c *Clock) Now() time.Time {
 // Jump moves the clock while timers stand still, as a machine's sleep does.
 func (c *Clock) Jump(d time.Duration) { c.jump.Add(int64(d)) }
 
-// Nap returns how long to sleep before comparing the clock with t again.
-func (c *Clock) Nap(t time.Time) time.Duration {
+// nap returns how long to sleep before comparing the clock with t again.
+func (c *Clock) nap(t time.Time) time.Duration {
 	left := t.Sub(c.Now())
 	if left > recheck && !virtual() {
 		return recheck

@@ -1,0 +1,2 @@
+// Package durable makes ordinary functions survive a crash.
+package durable

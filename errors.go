@@ -1,0 +1,69 @@
+package durable
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/store"
+)
+
+// The errors that the engine's own errors wrap. Test for them with errors.Is. A
+// feature that the store lacks gives errors.ErrUnsupported.
+var (
+	// ErrInputChanged means that a run, step or loop was recorded with another input.
+	ErrInputChanged = runctx.ErrInputChanged
+	// ErrNotFound means that there is no such run, step, prompt, queue or schedule.
+	ErrNotFound = store.ErrNotFound
+	// ErrTimeout means that the [Timeout] of an attempt, a wait or a run has passed.
+	ErrTimeout = runctx.ErrTimeout
+	// ErrCancelled means that the run was cancelled with [Engine.Cancel].
+	ErrCancelled = runctx.ErrCancelled
+	// ErrUnknownOutcome means that an [AtMostOnce] step may have had its effect.
+	ErrUnknownOutcome = runctx.ErrUnknownOutcome
+	// ErrInterrupted means that the run stopped without failing and can be resumed.
+	// The error also wraps the cause: a context's error, ErrClosed or the store's.
+	ErrInterrupted = runctx.ErrInterrupted
+	// ErrBlocked means that the run needs a person: see [StatusBlocked].
+	ErrBlocked = runctx.ErrBlocked
+	// ErrFinished means that the run has finished, so it is too late for the request.
+	ErrFinished = store.ErrFinished
+	// ErrRunning means that the run is being executed, so it cannot be changed now.
+	ErrRunning = store.ErrOwned
+	// ErrInvalid means that an argument or an option cannot be used as it is.
+	ErrInvalid = runctx.ErrInvalid
+	// ErrClosed means that the engine is closed.
+	ErrClosed = store.ErrClosed
+)
+
+// StepError is a step's last failure. It is rebuilt from the record both when
+// the step fails and on every replay, so its text, errors.Is and errors.As answer
+// the same each time.
+type StepError struct {
+	RunID string
+	// Step is the step's name, as in [StepRecord], and Task that of its task.
+	Step     string
+	Task     string
+	Attempts int
+	// Err stands for the error that the step returned. It has that error's text,
+	// matches the same sentinels, and gives errors.As the same types with their
+	// plain exported fields.
+	Err error
+}
+
+func (e *StepError) Error() string {
+	if e.Attempts > 1 {
+		return fmt.Sprintf("durable: run %q: step %q failed after %d attempts: %v", e.RunID, e.Step, e.Attempts, e.Err)
+	}
+	return fmt.Sprintf("durable: run %q: step %q failed: %v", e.RunID, e.Step, e.Err)
+}
+
+// Unwrap returns Err.
+func (e *StepError) Unwrap() error { return e.Err }
+
+// Permanent marks a step's error as not worth another attempt. It returns nil for nil.
+func Permanent(err error) error { return runctx.Permanent(err) }
+
+// RetryAfter makes the next attempt, if the step has one left, come after d
+// instead of the backoff's delay. It returns nil for nil.
+func RetryAfter(err error, d time.Duration) error { return runctx.RetryAfter(err, d) }

@@ -1,0 +1,248 @@
+package engine
+
+import (
+	"context"
+	"errors"
+
+	"github.com/durable/durable/internal/codec"
+	"github.com/durable/durable/internal/fingerprint"
+	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/store"
+)
+
+// identify makes a call stand for a request.
+func identify(c *runctx.Call, kind string, req *Request) *runctx.Call {
+	c.Kind, c.Task, c.OnChange = kind, req.Workflow.Name, req.OnChange
+	c.Sum, c.HasInput = fingerprint.Strings(req.ID, string(req.Fingerprint[:])), true
+	return c
+}
+
+// name gives a request that a step makes the ID that its run has on every replay.
+func name(req *Request, l *runctx.Live) {
+	req.Origin = l.Key()
+	reopened := l.Status == store.StepReopened
+	if req.ID == "" && reopened {
+		req.OnChange = runctx.Reset // The input may be what was mended.
+	}
+	switch {
+	case l.Detail.Run != nil && (req.ID == "" || !reopened):
+		req.ID = string(l.Detail.Run)
+	case req.ID == "":
+		req.ID = req.Workflow.Name + "-" + req.Origin
+	}
+}
+
+// CallChild starts a child run, once across replays, and returns its output.
+func CallChild[O any](ctx context.Context, s *runctx.Scope, c *runctx.Call, req *Request) (O, error) {
+	e := Of(s)
+	return runctx.Resolve(ctx, s, identify(c, steppath.Child, req), func(l *runctx.Live) (out O, err error) {
+		req.Parent = l.Exec().Claim().RunID
+		name(req, l)
+		f := &follower{id: req.ID, req: req, queued: true, step: l}
+		reopened, first := l.Status == store.StepReopened, !l.Waiting()
+		if err := enter(ctx, f, true); err != nil {
+			return out, err
+		}
+		// The step is recorded before a child exists, so that cancelling finds every
+		// child. A reopened step stays so until its child has been retried.
+		if !reopened {
+			err = noteAwaiting(l, req.ID)
+		}
+		if err == nil && !l.Exec().Cancelled() {
+			var p placed
+			p, err = e.place(ctx, req, manner{own: first && !reopened && req.Queue == nil, retry: first})
+			f.first = &p
+		}
+		if err == nil {
+			err = noteAwaiting(l, req.ID)
+		}
+		if err != nil {
+			return out, conclude(ctx, l, err)
+		}
+		return await[O](ctx, e, f, true)
+	})
+}
+
+// enter lets a step that follows a run begin. One that was waiting for its child
+// goes on in a cancelled run, in order to cancel the child.
+func enter(ctx context.Context, f *follower, child bool) error {
+	l := f.step
+	l.Stubborn = child && l.Waiting() && (l.Exec().Refusal() == nil || l.Exec().Cancelled())
+	if err := l.Gate(ctx); err != nil {
+		return l.Stopped(ctx, err)
+	}
+	return nil
+}
+
+func noteAwaiting(l *runctx.Live, id string) error {
+	if l.Waiting() {
+		return nil
+	}
+	l.Detail.Run = []byte(id)
+	return l.Note(store.StepWaiting)
+}
+
+// StartStep starts a run from inside another, once across replays, and returns
+// its ID. With child set, the run is the other's child.
+func (e *Engine) StartStep(ctx context.Context, s *runctx.Scope, c *runctx.Call, req *Request, child bool) (string, error) {
+	if !child {
+		if _, err := runctx.Need[store.Dispatcher](e.Env, "Start"); err != nil {
+			return "", err
+		}
+	}
+	id, err := runctx.Resolve(ctx, s, identify(c, steppath.Start, req), func(l *runctx.Live) (string, error) {
+		if err := l.Gate(ctx); err != nil {
+			return "", l.Stopped(ctx, err)
+		}
+		if name(req, l); child {
+			req.Parent = l.Exec().Claim().RunID
+		}
+		if _, err := e.place(ctx, req, manner{}); err != nil {
+			return "", conclude(ctx, l, err)
+		}
+		l.Detail.Run = []byte(req.ID)
+		id := steppath.Text(req.ID)
+		data, _ := codec.Encode(id) // Escaped text always encodes.
+		return id, l.Complete(data)
+	})
+	if err != nil {
+		return "", err
+	}
+	id = steppath.Unescape(id)
+	if child && s.Exec().Worker() == nil {
+		e.background(ctx, id, req.Workflow)
+	}
+	return id, nil
+}
+
+// background executes a spawned child of a run that has no worker.
+func (e *Engine) background(ctx context.Context, id string, w Workflow) {
+	ctx, done, err := e.Bind(context.WithoutCancel(ctx))
+	if err != nil {
+		return // The engine is closing, and the child stays pending.
+	}
+	go func() {
+		defer done()
+		_, err := e.follow(ctx, &follower{id: id, req: stored(w), queued: true})
+		if err != nil && ctx.Err() == nil && !errors.Is(err, store.ErrNotFound) {
+			e.Log.Warn("durable: a spawned child could not be executed, and is left for a worker or for Wait", "run", id, "error", err)
+		}
+	}()
+}
+
+// stored returns a request for a run of the workflow, with whatever input it has.
+func stored(w Workflow) *Request { return &Request{Workflow: w, OnChange: runctx.Reuse} }
+
+// AwaitStep returns the output of a run from inside another, as a step.
+func AwaitStep[O any](ctx context.Context, e *Engine, s *runctx.Scope, id string, w Workflow) (O, error) {
+	c := &runctx.Call{Kind: steppath.Await, Task: w.Name, Sum: fingerprint.Strings(id), HasInput: true}
+	c.OnChange = runctx.Reset
+	if e != Of(s) {
+		// This store knows nothing of that run, so the wait is an ordinary step.
+		return runctx.Step(ctx, s, c, func(ctx context.Context) (out O, err error) {
+			data, err := e.Wait(ctx, id, w.Name)
+			if err != nil {
+				return out, err
+			}
+			return codec.Decode[O](data)
+		})
+	}
+	return runctx.Resolve(ctx, s, c, func(l *runctx.Live) (out O, err error) {
+		f := &follower{id: id, workflow: w.Name, queued: true, step: l}
+		run, err := e.readFor(context.WithoutCancel(ctx), f, false)
+		child := err == nil && run.Parent == l.Exec().Claim().RunID
+		if err := enter(ctx, f, child); err != nil {
+			return out, err
+		}
+		if child {
+			f.req = stored(w)
+		}
+		if child && l.Status == store.StepReopened && retriable(run.Status) {
+			if err = e.Retry(ctx, id, Reopening{}); errors.Is(err, store.ErrOwned) {
+				err = nil
+			}
+		}
+		if err == nil && !settled(&run) || l.Status == store.StepReopened {
+			err = errors.Join(err, noteAwaiting(l, id))
+		}
+		if err != nil {
+			return out, conclude(ctx, l, err)
+		}
+		l.Detail.Run = []byte(id)
+		return await[O](ctx, e, f, child)
+	})
+}
+
+// await follows a run for a step, and records its outcome as the step's. If the
+// step's own run is cancelled, so is a child, and the step waits for it to end.
+func await[O any](ctx context.Context, e *Engine, f *follower, child bool) (out O, err error) {
+	l, x := f.step, f.step.Exec()
+	if (f.first == nil || !f.first.mine) && x.Executes(e.Env, f.id) {
+		return out, l.Fail(waitsForItself(f.id))
+	}
+	if child {
+		l.Stubborn = true
+		pass := func() {
+			if !x.Cancelled() {
+				return
+			}
+			err := e.Cancel(context.WithoutCancel(ctx), f.id, parentCancelled(x.Claim().RunID))
+			if err != nil && !Verdict(err) {
+				_ = x.StoreFailed(err)
+			}
+		}
+		if x.Refusal() != nil {
+			pass()
+		} else {
+			defer x.OnRefusal(pass)()
+		}
+	}
+
+	outcome, err := e.follow(ctx, f)
+	switch {
+	case err == nil && outcome.Status == store.Completed:
+		if out, err = runctx.Restore[O](x, l.Path(), outcome.Output); err == nil {
+			err = l.Complete(outcome.Output)
+		}
+		return out, err
+	case err == nil && outcome.Status == store.Interrupted:
+		if err := l.Ready(ctx); err != nil {
+			return out, l.Stopped(ctx, err)
+		}
+		return out, x.StoreFailed(outcome.Err)
+	case x.Cancelled() && (err == nil || Verdict(err)):
+		return out, l.Stopped(ctx, x.Refusal())
+	case err == nil:
+		return out, l.Fail(outcome.Err)
+	default:
+		return out, conclude(ctx, l, err)
+	}
+}
+
+// Verdict reports whether an error is an answer about a run, rather than a fault of the store.
+func Verdict(err error) bool {
+	for _, answer := range []error{
+		store.ErrNotFound, store.ErrFinished, store.ErrOwned, runctx.ErrInputChanged, errOtherWorkflow, errors.ErrUnsupported,
+	} {
+		if errors.Is(err, answer) {
+			return true
+		}
+	}
+	return false
+}
+
+// conclude ends a step whose use of the engine failed. Only a verdict is recorded.
+func conclude(ctx context.Context, l *runctx.Live, err error) error {
+	if stop, ok := errors.AsType[stopped](err); ok {
+		return l.Stopped(ctx, stop.error)
+	}
+	switch {
+	case ctx.Err() != nil || l.Exec().Halted() != nil:
+		return l.Stopped(ctx, ctx.Err())
+	case Verdict(err):
+		return l.Fail(err)
+	default:
+		return l.Exec().StoreFailed(err)
+	}
+}

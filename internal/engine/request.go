@@ -1,0 +1,125 @@
+package engine
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"fmt"
+	"time"
+
+	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/store"
+)
+
+// Workflow is a workflow without its types.
+type Workflow struct {
+	Name string
+	// Bind returns the workflow's function applied to a stored input.
+	Bind func(input []byte) runctx.Body
+}
+
+// Request asks for a run.
+type Request struct {
+	Workflow Workflow
+	// ID is empty if the caller gave none.
+	ID string
+	// Derived means that ID was made from the input.
+	Derived bool
+
+	Input       []byte
+	Fingerprint [16]byte
+	// Body is the workflow's function applied to the caller's own value.
+	Body     runctx.Body
+	OnChange runctx.OnChange
+	Restart  bool
+
+	Queue    *store.Queue
+	QueueKey string
+	Priority int
+	Timeout  time.Duration
+	// Delay and At each put off the start.
+	Delay time.Duration
+	At    time.Time
+
+	Parent, Origin, Schedule string
+	Tick                     time.Time
+}
+
+// Create returns the run as it is first stored. If own is set and the run is
+// due, it is the caller's to execute.
+func (r *Request) Create(now time.Time, own bool) store.CreateRequest {
+	req := store.CreateRequest{
+		ID: r.ID,
+		Spec: store.Spec{
+			Workflow: r.Workflow.Name, Parent: r.Parent, QueueKey: r.QueueKey, Priority: r.Priority,
+			Created: now, Input: r.Input, Fingerprint: r.Fingerprint[:],
+		},
+		State: store.State{Status: store.Pending, Due: now, Detail: record.Encode(&record.Run{
+			Seed: rand.Text(), Origin: r.Origin, Schedule: r.Schedule, Tick: r.Tick, Timeout: r.Timeout,
+		})},
+	}
+	if r.Queue != nil {
+		req.Spec.Queue = r.Queue.Name
+	}
+	due := now.Add(r.Delay)
+	if r.At.After(due) {
+		due = r.At
+	}
+	if due.After(now) {
+		req.State.Due = record.Instant(due)
+	} else if own {
+		req.Own, req.State.Status, req.State.Due = true, store.Running, time.Time{}
+	}
+	return req
+}
+
+func (r *Request) sameInput(run *store.Run) bool {
+	return bytes.Equal(run.Fingerprint, r.Fingerprint[:])
+}
+
+// check returns an error if the run is not the one that the request means.
+func (r *Request) check(run *store.Run) error {
+	switch {
+	case run.Workflow != r.Workflow.Name:
+		return otherWorkflow(run, r.Workflow.Name)
+	case !r.sameInput(run) && r.OnChange != runctx.Reuse:
+		return runctx.Describe(fmt.Sprintf("durable: run %q was recorded with another input; give this run another ID, "+
+			"or choose OnInputChange(Reuse) or OnInputChange(Reset)", run.ID), runctx.ErrInputChanged)
+	default:
+		return nil
+	}
+}
+
+// body returns what to execute for an owned run.
+func (r *Request) body(run *store.Run) runctx.Body {
+	if r.Body != nil && r.sameInput(run) {
+		return r.Body
+	}
+	return r.Workflow.Bind(run.Input)
+}
+
+// Declare records a queue's limits, so that they hold in every process.
+func (e *Engine) Declare(ctx context.Context, q *store.Queue) error {
+	if q == nil {
+		return nil
+	}
+	if limits, ok := e.queues.Load(q.Name); ok && limits == q.Limits {
+		return nil
+	}
+	if err := e.SetQueue(ctx, store.SetQueueRequest{Name: q.Name, Limits: &q.Limits}); err != nil {
+		return err
+	}
+	e.queues.Store(q.Name, q.Limits)
+	return nil
+}
+
+// SetQueue changes a queue, and lets workers know.
+func (e *Engine) SetQueue(ctx context.Context, req store.SetQueueRequest) error {
+	d, err := runctx.Need[store.Dispatcher](e.Env, "a queue")
+	if err != nil {
+		return err
+	}
+	defer e.monitor.changed("")
+	return d.SetQueue(ctx, req)
+}

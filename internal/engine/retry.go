@@ -1,0 +1,232 @@
+package engine
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"iter"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/store"
+)
+
+// Reopening is what a person has decided about a run's failures.
+type Reopening struct {
+	// Handled retries the failures that the workflow dealt with, too.
+	Handled bool
+	// Unknown retries the steps whose outcome is unknown.
+	Unknown bool
+	// Done gives such steps results instead, by name.
+	Done map[string][]byte
+}
+
+// Steps yields the steps of a run that match, a page at a time.
+func (e *Engine) Steps(ctx context.Context, req store.StepsRequest) iter.Seq2[*store.Step, error] {
+	return func(yield func(*store.Step, error) bool) {
+		req := req
+		req.Limit = 256
+		for {
+			page, err := e.Store.Steps(ctx, req)
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			for i := range page {
+				if !yield(&page[i], nil) {
+					return
+				}
+			}
+			if len(page) < req.Limit {
+				return
+			}
+			req.After = page[len(page)-1].Seq
+		}
+	}
+}
+
+// Retry makes a run pending again, with fresh attempts for its failed steps.
+func (e *Engine) Retry(ctx context.Context, id string, how Reopening) error {
+	return e.edit(ctx, id, func(run *store.Run, detail *record.Run) (none store.CommitRequest, _ error) {
+		decided := how.Handled || how.Unknown || len(how.Done) > 0
+		switch {
+		case run.Status == store.Cancelled, run.Status == store.Compensated:
+			return none, runctx.Describe(fmt.Sprintf("durable: run %q is %s and does not go forward again; Rewind it to the start",
+				id, run.Status), store.ErrFinished)
+		case run.Status == store.Completed && detail.FailedItems == 0 && !decided:
+			return none, nothingToRetry(id)
+		case (run.Status == store.Pending || run.Status == store.Waiting) && !decided:
+			return none, nil
+		}
+		return e.reopen(ctx, run, detail, how)
+	})
+}
+
+func nothingToRetry(id string) error {
+	return runctx.Describe(fmt.Sprintf("durable: run %q has completed with nothing to retry; Rewind it to run it again", id), store.ErrFinished)
+}
+
+// reopen gives fresh attempts to an owned run's steps, and returns the commit
+// that makes the run pending. It can be repeated after a crash.
+func (e *Engine) reopen(ctx context.Context, run *store.Run, detail *record.Run, how Reopening) (req store.CommitRequest, err error) {
+	lastStart, err := e.surveyFailures(ctx, run.ID, how)
+	if err != nil {
+		return req, err
+	}
+	req.Claim = run.Claim()
+	changed := 0
+	for step, err := range e.Steps(ctx, failures(run.ID)) {
+		if err != nil {
+			return req, err
+		}
+		d, err := record.OfStep(step)
+		if err != nil {
+			return req, err
+		}
+		name := steppath.Parse(step.Path)
+		output, done := how.Done[name.Name]
+		switch unknown := d.Unknown || step.Status == store.StepStarted; {
+		case step.Status == store.StepReopened:
+			changed++
+			continue
+		case detail.Cause != nil && name.Kind != steppath.Undo:
+			continue
+		case unknown && done:
+			step.Status, step.Output = store.StepCompleted, output
+		case unknown && how.Unknown, !unknown && (how.Handled || unhandled(run, detail, name, step.Seq > lastStart)):
+			step.Status = store.StepReopened
+		default:
+			continue
+		}
+		d.Spent, d.Error, d.Unknown = 0, nil, false
+		step.Detail = record.Encode(&d)
+		changed++
+		if req.Steps = append(req.Steps, *step); len(req.Steps) == 1000 {
+			if err := e.Store.Commit(ctx, req); err != nil {
+				return req, err
+			}
+			req.Steps = nil
+		}
+	}
+	if run.Status == store.Completed && changed == 0 && detail.FailedItems == 0 {
+		return req, nothingToRetry(run.ID)
+	}
+	if run.Status.Finished() {
+		detail.Deadline, detail.Cancel, req.DropCancel = time.Time{}, "", true
+	}
+	detail.Blamed, detail.FailedItems = nil, 0
+	req.State = e.pending(run, detail)
+	e.Emit(runctx.Event{Kind: runctx.RunRetried, RunID: run.ID, Workflow: run.Workflow, Status: store.Pending})
+	return req, nil
+}
+
+// unhandled reports whether a step's failure is one that the run ended with.
+func unhandled(run *store.Run, detail *record.Run, step steppath.Step, last bool) bool {
+	blamed := slices.Contains(detail.Blamed, steppath.Text(step.Label()))
+	switch run.Status {
+	case store.Failed:
+		return blamed || last || len(detail.Blamed) == 0
+	case store.Completed:
+		return blamed && step.InLoop
+	default:
+		return run.Status == store.CompensationFailed
+	}
+}
+
+func failures(runID string) store.StepsRequest {
+	return store.StepsRequest{RunID: runID, Statuses: []store.StepStatus{store.StepFailed, store.StepStarted, store.StepReopened}}
+}
+
+// surveyFailures returns the Seq under which the run's last step started, and
+// checks that each decision names exactly one step.
+func (e *Engine) surveyFailures(ctx context.Context, runID string, how Reopening) (lastStart int64, err error) {
+	last, err := e.Store.Steps(ctx, store.StepsRequest{RunID: runID, Reverse: true, Limit: 1, Brief: true, Statuses: []store.StepStatus{
+		store.StepCompleted, store.StepRetrying, store.StepWaiting, store.StepAsking, store.StepStarted,
+	}})
+	if err != nil {
+		return 0, err
+	}
+	if len(last) > 0 {
+		lastStart = last[0].Seq
+	}
+	named := map[string]int{}
+	for step, err := range e.Steps(ctx, failures(runID)) {
+		if err != nil {
+			return 0, err
+		}
+		d, err := record.OfStep(step)
+		if err != nil {
+			return 0, err
+		}
+		lastStart = max(lastStart, d.Begun)
+		if d.Unknown || step.Status == store.StepStarted {
+			named[steppath.Parse(step.Path).Name]++
+		}
+	}
+	for name := range how.Done {
+		if named[name] != 1 {
+			return 0, runctx.Describe(fmt.Sprintf("durable: run %q has %d steps named %q with an unknown outcome, where one is needed; "+
+				"those with one are %q", runID, named[name], name, slices.Sorted(maps.Keys(named))), store.ErrNotFound)
+		}
+	}
+	return lastStart, nil
+}
+
+// pending returns the state of a run that is to be executed again.
+func (e *Engine) pending(run *store.Run, detail *record.Run) *store.State {
+	// A crash may have hidden that an undo task was registered.
+	detail.Saga = detail.Saga || run.Crashes > 0
+	state := &store.State{Status: store.Pending, Due: e.Clock.Now(), Detail: record.Encode(detail)}
+	if detail.Cause != nil {
+		state.Error = record.Encode(detail.Cause)
+	}
+	return state
+}
+
+// Rewind drops a step and all that started after it, or every step if step is
+// empty, and makes the run pending.
+func (e *Engine) Rewind(ctx context.Context, id, step string) error {
+	return e.edit(ctx, id, func(run *store.Run, detail *record.Run) (req store.CommitRequest, err error) {
+		// A new seed gives the steps that run again new idempotency keys and new children.
+		fresh := record.Run{Seed: rand.Text(), Origin: detail.Origin, Schedule: detail.Schedule, Tick: detail.Tick, Timeout: detail.Timeout}
+		req = store.CommitRequest{DropFrom: 1, DropCancel: true}
+		switch {
+		case step == "":
+			run.Crashes = 0
+		case detail.Cause != nil:
+			return req, runctx.Invalid("durable: run %q has had steps undone, so it can only be rewound to the start", id)
+		default:
+			fresh.Saga = detail.Saga
+			req.DropFrom, err = e.find(ctx, id, step)
+		}
+		req.State = e.pending(run, &fresh)
+		return req, err
+	})
+}
+
+// find returns the Seq at which the first step with the name started. Failing
+// that, it looks for the first call of a task, or the first with a StepID, so named.
+func (e *Engine) find(ctx context.Context, runID, name string) (int64, error) {
+	var found *store.Step
+	for step, err := range e.Steps(ctx, store.StepsRequest{RunID: runID}) {
+		if err != nil {
+			return 0, err
+		}
+		s := steppath.Parse(step.Path)
+		if s.Name == name {
+			found = step
+			break
+		}
+		if found == nil && (s.Task == name || s.ID == name) {
+			found = step
+		}
+	}
+	if found == nil {
+		return 0, runctx.Describe(fmt.Sprintf("durable: run %q has no step named %q; list its steps to see their names", runID, name), store.ErrNotFound)
+	}
+	return found.Seq, nil
+}

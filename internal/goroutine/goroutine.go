@@ -1,0 +1,73 @@
+// Package goroutine tells, from the call stack, on whose goroutine code runs.
+package goroutine
+
+import (
+	"bytes"
+	"runtime"
+	"strconv"
+)
+
+// Mark is a frame that the engine puts on a stack.
+type Mark int
+
+// The marks.
+const (
+	// None is what a goroutine that the workflow started itself has.
+	None Mark = iota
+	// Root is under a workflow's function.
+	Root
+	// Branch is under a loop's item or a branch with a goroutine of its own.
+	Branch
+	// Tx is under the function of a TxStep.
+	Tx
+)
+
+// Enter calls fn with the mark on the stack.
+func Enter(m Mark, fn func()) { frames[m](fn) }
+
+var frames = [...]func(func()){Root: root, Branch: branch, Tx: tx}
+
+//go:noinline
+func root(fn func()) { fn() }
+
+//go:noinline
+func branch(fn func()) { fn() }
+
+//go:noinline
+func tx(fn func()) { fn() }
+
+// returns holds the return address that each mark leaves on a stack. Comparing
+// addresses spares the cost of resolving them to names.
+var returns = func() (pcs [len(frames)]uintptr) {
+	for m := Root; m <= Tx; m++ {
+		Enter(m, func() { runtime.Callers(2, pcs[m:m+1]) })
+	}
+	return pcs
+}()
+
+// Nearest returns the innermost mark on the caller's stack.
+func Nearest() Mark {
+	var pcs [24]uintptr
+	for skip := 2; ; skip += len(pcs) {
+		n := runtime.Callers(skip, pcs[:])
+		for _, pc := range pcs[:n] {
+			for m := Root; m <= Tx; m++ {
+				if pc == returns[m] {
+					return m
+				}
+			}
+		}
+		if n < len(pcs) {
+			return None
+		}
+	}
+}
+
+// ID returns the number of the calling goroutine. It takes microseconds.
+func ID() uint64 {
+	var buf [40]byte
+	line := bytes.TrimPrefix(buf[:runtime.Stack(buf[:], false)], []byte("goroutine "))
+	digits, _, _ := bytes.Cut(line, []byte(" "))
+	id, _ := strconv.ParseUint(string(digits), 10, 64)
+	return id
+}

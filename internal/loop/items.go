@@ -1,0 +1,136 @@
+package loop
+
+import (
+	"context"
+	"fmt"
+	"hash/maphash"
+	"iter"
+	"slices"
+
+	"github.com/durable/durable/internal/fingerprint"
+	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/steppath"
+)
+
+// Slice runs a loop over a list. keyBy may be nil.
+func Slice[T any](ctx context.Context, o Options, values []T, keyBy func(T) string, body Body[T]) (Result, error) {
+	items, err := identify(o, values, keyBy)
+	if err != nil {
+		return Result{}, err
+	}
+	l, err := open(ctx, o, body)
+	if err != nil {
+		return Result{}, err
+	}
+	if keyBy == nil {
+		if err := l.reconcile(items); err != nil {
+			l.frame.Close()
+			return Result{}, err
+		}
+	}
+	return l.run(ctx, len(items), func(yield func(Item[T], error) bool) {
+		for _, item := range items {
+			if !yield(item, nil) {
+				return
+			}
+		}
+	})
+}
+
+// Stream runs a loop over keyed items, holding only a hash of each key.
+func Stream[T any](ctx context.Context, o Options, values iter.Seq2[string, T], body Body[T]) (Result, error) {
+	l, err := open(ctx, o, body)
+	if err != nil {
+		return Result{}, err
+	}
+	return l.run(ctx, -1, func(yield func(Item[T], error) bool) {
+		keys := newKeySet(o)
+		index := 0
+		for key, value := range values {
+			spelled, err := keys.add(key, index)
+			if !yield(Item[T]{Value: value, Index: index, Key: spelled, Label: key}, err) {
+				return
+			}
+			index++
+		}
+	})
+}
+
+// identify gives each item of a list its key.
+func identify[T any](o Options, values []T, keyBy func(T) string) ([]Item[T], error) {
+	items := make([]Item[T], len(values))
+	keys, counts := newKeySet(o), map[[16]byte]int{}
+	for i, v := range values {
+		item := &items[i]
+		item.Value, item.Index = v, i
+		var err error
+		if keyBy != nil {
+			item.Label = keyBy(v)
+			if item.Key, err = keys.add(item.Label, i); err != nil {
+				return nil, err
+			}
+			continue
+		}
+		sum, err := fingerprint.Of(v)
+		if err != nil {
+			return nil, runctx.Invalid("durable: loop %q: item %d cannot be identified by its value: %w; use KeyBy", o.Name, i, err)
+		}
+		counts[sum]++
+		item.Key, item.byValue = steppath.Value(sum, counts[sum]), true
+	}
+	return items, nil
+}
+
+// reconcile applies OnChange to a list in which none of the recorded items appears.
+func (l *loop[T]) reconcile(items []Item[T]) error {
+	appears := func(item Item[T]) bool {
+		recorded, _ := l.recorded.Has(item.Key)
+		return recorded
+	}
+	if len(items) == 0 || l.OnChange == runctx.Reset || !l.recorded.Solid() || slices.ContainsFunc(items, appears) {
+		return nil
+	}
+	if l.OnChange == runctx.Reject {
+		return l.frame.Scope.Exec().Block(runctx.Describe(fmt.Sprintf("loop %q has none of the %d items that were recorded; "+
+			"take changing values such as the time from a step, name the items with KeyBy, or choose OnInputChange(Reuse) or OnInputChange(Reset)",
+			l.frame.Name(l.Name), l.recorded.Len()), runctx.ErrInputChanged))
+	}
+	keys, err := l.recorded.Keys()
+	for i := range items {
+		if i < len(keys) {
+			items[i].Key = keys[i]
+		} else {
+			// No list has this key, so the next resume goes by position too.
+			items[i].Key = steppath.Value(fingerprint.Strings("position"), i+1)
+		}
+	}
+	return err
+}
+
+// keySet refuses a key that it has seen.
+type keySet struct {
+	Options
+	seeds [2]maphash.Seed
+	seen  map[[2]uint64]struct{}
+}
+
+func newKeySet(o Options) *keySet {
+	return &keySet{o, [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}, map[[2]uint64]struct{}{}}
+}
+
+// add returns the key as a path spells it.
+func (k *keySet) add(key string, index int) (string, error) {
+	if len(key) > runctx.MaxID {
+		return "", runctx.CheckID(fmt.Sprintf("loop %q: the key", k.Name), key)
+	}
+	before := len(k.seen)
+	k.seen[[2]uint64{maphash.String(k.seeds[0], key), maphash.String(k.seeds[1], key)}] = struct{}{}
+	switch {
+	case len(k.seen) == before:
+		return "", runctx.Invalid("durable: loop %q: item %d has the duplicate key %q; give each item a key of its own", k.Name, index, key)
+	case k.Map:
+		return steppath.ID(key), nil
+	default:
+		return steppath.Text(key), nil
+	}
+}

@@ -1,0 +1,65 @@
+package runctx
+
+import (
+	"context"
+	"database/sql"
+	"time"
+
+	"github.com/durable/durable/internal/goroutine"
+	"github.com/durable/durable/store"
+)
+
+// TxStep is [Step] for a function whose writes commit with its checkpoint.
+func TxStep[O any](ctx context.Context, s *Scope, c *Call, fn func(context.Context, *sql.Tx) (O, error)) (out O, err error) {
+	db, err := Need[store.Transactor](s.x.env, "TxStep")
+	if err != nil {
+		return out, err
+	}
+	c.AtMostOnce = false // The transaction promises more.
+	return Resolve(ctx, s, c, func(l *Live) (out O, err error) {
+		err = l.attempts(ctx, func(a *attempt) error {
+			var result O
+			err := l.transact(a, db, func(tx *sql.Tx) (data []byte, err error) {
+				data, result, err = produce(a, func(ctx context.Context) (O, error) { return fn(ctx, tx) })
+				return data, err
+			})
+			if err == nil {
+				out = result
+			}
+			return err
+		})
+		return out, err
+	})
+}
+
+// transact makes one attempt in a transaction. An error of fn is the attempt's
+// failure, and any other is the store's.
+func (l *Live) transact(a *attempt, db store.Transactor, fn func(*sql.Tx) ([]byte, error)) error {
+	x := l.x
+	var failure error
+	entered := false
+	err := db.Transact(a, store.TransactRequest{Do: func(tx *sql.Tx) (store.CommitRequest, error) {
+		entered = true
+		x.env.openTx.Add(1)
+		a.inTx.Store(true)
+		defer x.env.openTx.Add(-1)
+		defer a.inTx.Store(false)
+		var data []byte
+		goroutine.Enter(goroutine.Tx, func() { data, failure = fn(tx) })
+		l.Detail.Until, l.Detail.Error = time.Time{}, nil
+		return l.request(store.StepCompleted, data), failure
+	}})
+	switch {
+	case failure != nil:
+		return failure
+	case err != nil && !entered && a.Err() != nil:
+		return a.Err()
+	case err != nil:
+		return x.StoreFailed(err)
+	}
+	l.wrote(store.StepCompleted)
+	l.end(StepCompleted, nil, 0)
+	x.progressed()
+	_ = x.flush() // The step is recorded. A failure here halts the next call.
+	return nil
+}

@@ -1,0 +1,200 @@
+package durable
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/durable/durable/internal/cronspec"
+	"github.com/durable/durable/internal/dispatch"
+	"github.com/durable/durable/internal/engine"
+	"github.com/durable/durable/internal/fingerprint"
+	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/store"
+)
+
+// Schedule starts a run at each tick of a cron spec. It is a [ServeOption], and
+// brings its workflow with it. However many processes serve it, a tick has one run.
+type Schedule struct {
+	plan     dispatch.Schedule
+	workflow AnyWorkflow
+	request  func(*runctx.Env) (*engine.Request, error)
+	err      error
+}
+
+// Schedule returns a schedule of the workflow. spec has five cron fields, or is
+// one of @hourly, @daily, @weekly, @monthly, @yearly and "@every 90s". A spec that
+// is malformed or can never fire is an error from Serve at once.
+//
+// Ticks count from when a worker first has the schedule. Each tick's run has an ID
+// of its own, whatever the workflow's [ID], and reads its time in [CallInfo.Tick].
+// By default a tick is skipped while the last run is unfinished (see [QueueOne] and
+// [Concurrency]), and of the ticks missed while no worker ran, the latest is made
+// up for (see [CatchUp]).
+func (w *Workflow[I, O]) Schedule(spec string, in I, opts ...ScheduleOption) *Schedule {
+	s := &Schedule{
+		plan:     dispatch.Schedule{Spec: strings.Join(strings.Fields(spec), " "), Concurrency: 1, CatchUp: 1},
+		workflow: w,
+		request: func(env *runctx.Env) (*engine.Request, error) {
+			req, _, err := w.request(env, in, []RunOption{RunID(w.name)})
+			return req, err
+		},
+	}
+	for _, o := range opts {
+		if o != nil {
+			o.applySchedule(s)
+		}
+	}
+	var err error
+	s.plan.Cron, err = cronspec.Parse(s.plan.Spec, s.plan.Zone)
+	if err = errors.Join(err, s.err, checkConcurrency(s.plan.Concurrency)); err != nil {
+		s.err = runctx.Invalid("durable: the schedule %q of workflow %q: %w", spec, w.name, err)
+	}
+	return s
+}
+
+// A ScheduleOption is a setting of a schedule: [TimeZone], [Concurrency],
+// [QueueOne], [CatchUp], [ResumeFailed] or [ScheduleName].
+type ScheduleOption interface{ applySchedule(*Schedule) }
+
+type scheduleOption func(*Schedule)
+
+func (o scheduleOption) applySchedule(s *Schedule) { o(s) }
+
+// TimeZone reads the spec in an IANA zone such as "America/New_York". The default
+// is UTC. A time of day that a clock change skips or repeats fires once. A program
+// for a machine without a zone database should import time/tzdata.
+func TimeZone(name string) ScheduleOption {
+	return scheduleOption(func(s *Schedule) { s.plan.Zone = name })
+}
+
+// QueueOne keeps one tick that would be skipped, and starts its run when there is room.
+func QueueOne() ScheduleOption {
+	return scheduleOption(func(s *Schedule) { s.plan.QueueOne = true })
+}
+
+// CatchUp makes up for the latest n missed ticks, oldest first, where n is from 0
+// to 1,000. The default is 1. With 0, a tick is dropped once it is 30 seconds late,
+// or halfway to the next.
+func CatchUp(n int) ScheduleOption {
+	return scheduleOption(func(s *Schedule) {
+		if s.plan.CatchUp = n; n < 0 || n > 1000 {
+			s.err = errors.Join(s.err, fmt.Errorf("CatchUp(%d) is out of range; use 0 to 1000", n))
+		}
+	})
+}
+
+// ResumeFailed makes a tick retry the last run from its failed step, if that run
+// has failed or is blocked, instead of starting a new one.
+func ResumeFailed() ScheduleOption {
+	return scheduleOption(func(s *Schedule) { s.plan.Resume = true })
+}
+
+// ScheduleName names the schedule, and starts the IDs of its runs. By default the
+// name is made of the workflow's name, the spec and the zone, so a schedule with a
+// new spec knows nothing of the old one's runs.
+func ScheduleName(name string) ScheduleOption {
+	return scheduleOption(func(s *Schedule) {
+		s.plan.Name, s.err = name, errors.Join(s.err, checkText("the name of a schedule", name))
+	})
+}
+
+func (s *Schedule) applyServe(c *serveConfig) {
+	switch {
+	case s == nil || s.workflow == nil:
+		c.fail(runctx.Invalid("durable: the worker was given an empty schedule; make one with Workflow.Schedule"))
+	case s.err != nil:
+		c.fail(s.err)
+	case !slices.Contains(c.schedules, s):
+		c.schedules = append(c.schedules, s)
+		s.workflow.applyServe(c)
+	}
+}
+
+func (s *Schedule) defaultName() string {
+	return strings.TrimSpace(s.workflow.Name() + " " + s.plan.Spec + " " + s.plan.Zone)
+}
+
+// planSchedules gives the worker its own copy of each schedule, named.
+func (c *serveConfig) planSchedules(env *runctx.Env) {
+	for _, s := range c.schedules {
+		req, err := s.request(env)
+		if err != nil {
+			c.fail(err)
+			continue
+		}
+		plan := s.plan
+		if plan.Request, plan.Prefix = *req, plan.Name; plan.Name == "" {
+			plan.Name = s.defaultName()
+			if slices.ContainsFunc(c.schedules, func(other *Schedule) bool {
+				return other != s && other.plan.Name == "" && other.defaultName() == plan.Name
+			}) {
+				plan.Name += " " + fingerprint.Sum(req.Fingerprint).String()[:8]
+			}
+			plan.Prefix = s.workflow.Name() + "-" + fingerprint.Strings("schedule", plan.Name).String()[:8]
+		}
+		if slices.ContainsFunc(c.Schedules, func(other *dispatch.Schedule) bool { return other.Name == plan.Name }) {
+			c.fail(runctx.Invalid("durable: the worker was given two schedules named %q; give each a ScheduleName of its own", plan.Name))
+		}
+		c.Schedules = append(c.Schedules, &plan)
+	}
+}
+
+// ScheduleRecord is a stored schedule.
+type ScheduleRecord struct {
+	Name, Workflow string
+	Spec, TimeZone string
+	// Next is the next tick. If it is in the past, no worker has the schedule.
+	Next    time.Time
+	LastRun string
+	// Queued counts the ticks that wait for room, and Skipped those that were
+	// dropped for want of it or for being late.
+	Queued, Skipped int
+}
+
+// Schedules returns the schedules that workers have had, by name.
+func (e *Engine) Schedules(ctx context.Context) ([]ScheduleRecord, error) {
+	s, err := need[store.Scheduler](ctx, e, "a schedule")
+	if err != nil {
+		return nil, err
+	}
+	rows, err := s.Schedules(ctx, store.SchedulesRequest{})
+	all := make([]ScheduleRecord, len(rows))
+	for i := range rows {
+		d, err := record.OfSchedule(&rows[i])
+		if err != nil {
+			return nil, err
+		}
+		all[i] = ScheduleRecord{
+			Name: rows[i].Name, Workflow: d.Workflow, Spec: d.Spec, TimeZone: d.Zone,
+			Next: d.Next, LastRun: d.LastRun, Queued: len(d.Backlog), Skipped: d.Skipped,
+		}
+	}
+	return all, err
+}
+
+// DeleteSchedule forgets a schedule that is no longer served. Its runs stay. A
+// worker that still has it stores it again at its next tick, which it skips.
+func (e *Engine) DeleteSchedule(ctx context.Context, name string) error {
+	s, err := need[store.Scheduler](ctx, e, "a schedule")
+	if err := errors.Join(err, checkText("the name of a schedule", name)); err != nil {
+		return err
+	}
+	for {
+		rows, err := s.Schedules(ctx, store.SchedulesRequest{Name: name})
+		if err != nil {
+			return err
+		}
+		if len(rows) == 0 {
+			return runctx.Describe(fmt.Sprintf("durable: no schedule is named %q", name), ErrNotFound)
+		}
+		rows[0].Detail = nil
+		if ok, err := s.SetSchedule(ctx, store.SetScheduleRequest{Schedule: rows[0]}); ok || err != nil {
+			return err
+		}
+	}
+}

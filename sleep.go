@@ -1,0 +1,52 @@
+package durable
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/durable/durable/internal/clock"
+	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/steppath"
+)
+
+// A WaitOption is a setting of a wait: [StepID] or [Timeout]. Without a StepID,
+// waits of one kind and name are numbered in order, as for [Step].
+type WaitOption interface{ applyWait(*callConfig) }
+
+func newWait(kind, name string, opts []WaitOption) (*runctx.Call, error) {
+	c := &callConfig{Call: runctx.Call{Kind: kind, Task: name}}
+	for _, o := range opts {
+		if o != nil {
+			o.applyWait(c)
+		}
+	}
+	if c.err != nil {
+		return nil, fmt.Errorf("durable: %s: %w", steppath.Step{Kind: kind, Task: name}.Label(), c.err)
+	}
+	return &c.Call, nil
+}
+
+// Sleep waits for d on the wall clock. The end is recorded, so a restart waits only
+// the remainder. Under a worker, a long sleep suspends the run: it holds no
+// goroutine and no slot. Outside a run, Sleep is a plain sleep that ctx can end.
+func Sleep(ctx context.Context, d time.Duration, opts ...WaitOption) error {
+	now := time.Now()
+	if s := runctx.From(ctx); s != nil {
+		now = s.Env().Clock.Now()
+	}
+	return SleepUntil(ctx, now.Add(d), opts...)
+}
+
+// SleepUntil is [Sleep] until an instant. A replay keeps the first execution's.
+func SleepUntil(ctx context.Context, t time.Time, opts ...WaitOption) error {
+	c, err := newWait(steppath.Sleep, "", opts)
+	if err != nil {
+		return err
+	}
+	if s := runctx.From(ctx); s != nil {
+		return runctx.Sleep(ctx, s, c, t)
+	}
+	return new(clock.Clock).Sleep(ctx, record.Instant(t))
+}

@@ -1,0 +1,177 @@
+package durable
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/durable/durable/backoff"
+	"github.com/durable/durable/internal/runctx"
+)
+
+// A CallOption is a setting of one call of a step: any [TaskOption], or [StepID].
+// It overrides the task's.
+type CallOption interface{ applyCall(*callConfig) }
+
+// A TaskOption is a setting of a task. It also fits one call, and [Task.Map].
+type TaskOption interface {
+	CallOption
+	LoopOption
+	forTask()
+}
+
+type callConfig struct {
+	runctx.Call
+	err error
+}
+
+func (c *callConfig) refuse(format string, args ...any) {
+	c.err = errors.Join(c.err, runctx.Invalid(format, args...))
+}
+
+func applyCall[O CallOption](c *callConfig, opts []O) {
+	for _, o := range opts {
+		if CallOption(o) != nil {
+			o.applyCall(c)
+		}
+	}
+}
+
+// newCall applies a task's and a call's options to the engine's defaults.
+func newCall(s *runctx.Scope, name string, hasFunction bool, task []TaskOption, call []CallOption) (*runctx.Call, error) {
+	if !hasFunction {
+		return nil, noFunction("step", name)
+	}
+	c := &callConfig{Call: runctx.Call{Task: name, Policy: s.Env().Defaults}}
+	applyCall(c, task)
+	applyCall(c, call)
+	if c.err != nil {
+		return nil, fmt.Errorf("durable: step %q: %w", name, c.err)
+	}
+	return &c.Call, nil
+}
+
+type taskOption func(*callConfig)
+
+func (o taskOption) forTask()                {}
+func (o taskOption) applyCall(c *callConfig) { o(c) }
+func (o taskOption) applyLoop(c *loopConfig) { c.calls, c.needsTask = append(c.calls, o), true }
+
+// Retries sets how many attempts may follow the first. The default is 3.
+func Retries(n int) TaskOption {
+	return taskOption(func(c *callConfig) {
+		if c.Retries, c.RetriesChosen = n, true; n < 0 {
+			c.refuse("Retries(%d) is negative; use 0 for a single attempt", n)
+		}
+	})
+}
+
+// Backoff sets the waits between attempts. The default is
+// backoff.Exponential(time.Second, time.Minute).
+func Backoff(s backoff.Strategy) TaskOption {
+	return taskOption(func(c *callConfig) {
+		if c.Backoff = s; s == nil {
+			c.refuse("Backoff(nil) has no delays; use backoff.Constant(0) for none")
+		}
+	})
+}
+
+// RetryIf retries only the errors for which fn returns true. fn sees the error
+// that the step returned. A [Permanent] error is never retried.
+func RetryIf(fn func(error) bool) TaskOption {
+	return taskOption(func(c *callConfig) { c.RetryIf = fn })
+}
+
+// AtMostOnce records that a step starts before it does, at the cost of a second
+// commit. If the step then crashes, panics, times out or is interrupted, the call
+// fails with [ErrUnknownOutcome] and is not repeated until someone decides, with
+// [RetryUnknown] or [AssumeDone].
+//
+// An error that the step returns counts as a known outcome. It is retried only
+// if the task or the call has [Retries], or when the failed run is run again.
+func AtMostOnce() TaskOption {
+	return taskOption(func(c *callConfig) { c.AtMostOnce = true })
+}
+
+// TimeoutOption is the type of [Timeout].
+type TimeoutOption interface {
+	TaskOption
+	WorkflowOption
+	WaitOption
+}
+
+// Timeout bounds one attempt of a step, through its context; a wait; or a whole
+// run, from when it is first executed. The deadlines of waits and runs are stored,
+// so they hold across restarts. Zero is no bound. Each gives [ErrTimeout].
+func Timeout(d time.Duration) TimeoutOption {
+	return timeoutOption{func(c *callConfig) {
+		if c.Timeout = d; d < 0 {
+			c.refuse("Timeout(%v) is negative; use 0 for none", d)
+		}
+	}}
+}
+
+type timeoutOption struct{ taskOption }
+
+func (o timeoutOption) forWorkflow()            {}
+func (o timeoutOption) applyRun(c *runConfig)   { o.applyCall(&c.callConfig) }
+func (o timeoutOption) applyWait(c *callConfig) { o.applyCall(c) }
+
+// InputPolicy says what to do when a run, a step or a loop was recorded with
+// another input.
+type InputPolicy int
+
+const (
+	// Reject gives [ErrInputChanged]. A run is left untouched; for a step or a
+	// loop, the run is blocked. It is the default.
+	Reject InputPolicy = iota
+	// Reuse goes on with what was recorded: the run's input, the step's outcome,
+	// or the loop's items in their order.
+	Reuse
+	// Reset starts the run, the step or the loop afresh.
+	Reset
+)
+
+// InputChangeOption is the type of [OnInputChange].
+type InputChangeOption interface {
+	TaskOption
+	WorkflowOption
+}
+
+// OnInputChange sets the policy of a task, a loop or a workflow. A workflow's
+// policy is for its own input, and does not pass to its steps.
+func OnInputChange(p InputPolicy) InputChangeOption {
+	return inputChangeOption{func(c *callConfig) {
+		if c.OnChange = runctx.OnChange(p); p < Reject || p > Reset {
+			c.refuse("OnInputChange(%d) is not a policy; use Reject, Reuse or Reset", p)
+		}
+	}}
+}
+
+type inputChangeOption struct{ taskOption }
+
+func (o inputChangeOption) forWorkflow()            {}
+func (o inputChangeOption) applyRun(c *runConfig)   { o.applyCall(&c.callConfig) }
+func (o inputChangeOption) applyLoop(c *loopConfig) { c.calls = append(c.calls, o) }
+
+// StepIDOption is the type of [StepID].
+type StepIDOption interface {
+	CallOption
+	RunOption
+	WaitOption
+	SendOption
+}
+
+// StepID identifies a call among those of its task in its scope. It may be any
+// bytes, up to 4 KiB. It should name the item, such as a URL or an order number,
+// and not its position. A second call with the same ID gets the first one's outcome.
+//
+// It also identifies a wait and, inside a run, a child, a Start or a Send.
+func StepID(id string) StepIDOption { return stepIDOption(id) }
+
+type stepIDOption string
+
+func (o stepIDOption) applyCall(c *callConfig) { c.ID, c.HasID = string(o), true }
+func (o stepIDOption) applyRun(c *runConfig)   { o.applyCall(&c.callConfig) }
+func (o stepIDOption) applyWait(c *callConfig) { o.applyCall(c) }
+func (o stepIDOption) applySend(c *sendConfig) { o.applyCall(&c.callConfig) }
