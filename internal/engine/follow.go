@@ -125,23 +125,18 @@ func (f *follower) check(run *store.Run) error {
 	}
 }
 
-func (f *follower) setting() runctx.Setting {
-	if f.step == nil {
-		return runctx.Setting{}
-	}
-	return runctx.Setting{Parent: f.step.Exec(), Worker: f.step.Exec().Worker()}
-}
-
 func (e *Engine) executeFor(ctx context.Context, f *follower, run store.Run, fresh bool) runctx.Outcome {
-	setting := f.setting()
-	setting.Fresh = fresh
+	setting := runctx.Setting{Fresh: fresh}
+	if l := f.step; l != nil {
+		setting.Parent, setting.Worker, setting.Idle = l.Exec(), l.Exec().Worker(), l.IdleWith(ctx, run.ID)
+	}
 	return e.Execute(ctx, run, f.req.body(&run), setting)
 }
 
 // takeFor acquires the run if the follower is to execute it now. Otherwise it
 // returns when, if ever, time alone would change that.
 func (e *Engine) takeFor(ctx context.Context, f *follower, run *store.Run, w *Watch) (mine *store.Run, until time.Time, err error) {
-	now, worker := e.Clock.Now(), f.setting().Worker != nil
+	now, worker := e.Clock.Now(), f.step != nil && f.step.Exec().Worker() != nil
 	queued := f.queued && run.Queue != ""
 	switch {
 	case f.req == nil, queued && worker:

@@ -98,6 +98,25 @@ func (l *Live) Park(ctx context.Context, w Wait) error {
 	return l.refusedLocked(ctx)
 }
 
+// IdleWith returns the [Setting.Idle] of a child that the step executes: while
+// the child has nothing to do, neither has the step.
+func (l *Live) IdleWith(ctx context.Context, child string) func(bool) {
+	x := l.x
+	p := &park{Wait: Wait{Run: &store.Await{RunID: child}}, live: l, ctx: ctx}
+	return func(idle bool) {
+		x.mu.Lock()
+		defer x.mu.Unlock()
+		if !idle {
+			x.unparkLocked(p)
+			return
+		}
+		put(&x.parks, p, struct{}{})
+		if x.settleLocked(false); x.idle {
+			go func() { _ = x.flush() }() // The child's lock is held. A failure halts the execution.
+		}
+	}
+}
+
 func (x *Exec) unparkLocked(p *park) {
 	if _, ok := x.parks[p]; !ok {
 		return
