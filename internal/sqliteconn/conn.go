@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"runtime"
 	"sync"
 	"unsafe"
 
@@ -19,7 +18,7 @@ import (
 )
 
 // Conn is a connection for one goroutine at a time. It is a [sqlstore.Tx] that
-// runs each statement at once. It never waits for a lock.
+// runs each statement at once.
 type Conn struct {
 	tls        *libc.TLS
 	db         uintptr
@@ -122,6 +121,13 @@ func (c *Conn) Query(query string, each func(sqlstore.Row), args ...sqlstore.Val
 	}
 }
 
+// Insert implements [sqlstore.Tx]. RETURNING would cost a temporary table.
+func (c *Conn) Insert(query string, num *int64, args ...sqlstore.Value) {
+	if c.Exec(query, args...); c.err == nil && c.Changes() > 0 {
+		*num = lib.Xsqlite3_last_insert_rowid(c.tls, c.db)
+	}
+}
+
 // Flush implements [sqlstore.Tx].
 func (c *Conn) Flush() error { return c.err }
 
@@ -142,6 +148,12 @@ func (c *Conn) End() error {
 	}
 	return err
 }
+
+// Wait sets how many milliseconds a statement waits for a lock. At first it is 0.
+func (c *Conn) Wait(milliseconds int32) { lib.Xsqlite3_busy_timeout(c.tls, c.db, milliseconds) }
+
+// ReadOnly reports whether the library fell back to opening the file for reading.
+func (c *Conn) ReadOnly() bool { return lib.Xsqlite3_db_readonly(c.tls, c.db, 0) == 1 }
 
 // Changes returns how many rows the last statement changed.
 func (c *Conn) Changes() int64 { return lib.Xsqlite3_changes64(c.tls, c.db) }
@@ -247,6 +259,5 @@ func at[T any](address uintptr) *T { return *(**T)(unsafe.Pointer(&address)) }
 // function returns what the library takes for a pointer to f, which must be a
 // top-level function so that it never moves.
 func function[F any](f F) uintptr {
-	defer runtime.KeepAlive(f)
 	return *(*uintptr)(unsafe.Pointer(&f))
 }

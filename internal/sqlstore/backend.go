@@ -53,6 +53,9 @@ type Tx interface {
 	Exec(query string, args ...Value)
 	// Query calls each for every row. each must not use the Tx.
 	Query(query string, each func(Row), args ...Value)
+	// Insert runs an INSERT of at most one row, and sets num to its column num
+	// if there is one.
+	Insert(query string, num *int64, args ...Value)
 	// Flush waits for the statements so far, and returns the first error.
 	Flush() error
 

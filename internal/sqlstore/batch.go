@@ -131,10 +131,15 @@ func (b *batch) prepare(ops []*op) {
 	if len(needs) == 0 || !b.flush() {
 		return
 	}
+	var conflict bool
 	for _, n := range needs {
 		if n.create != nil {
 			b.finishRun(n.create)
+			conflict = conflict || n.create.num == 0
 		}
+	}
+	if conflict {
+		b.flush()
 	}
 }
 

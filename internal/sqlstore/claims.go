@@ -128,7 +128,7 @@ func Owners(tx Tx) (map[int64]bool, error) {
 func queryOwners(tx Tx, owners map[int64]bool) {
 	tx.Query(`WITH RECURSIVE r (owner) AS (
   SELECT min(owner) FROM @runs {by runs_owned} WHERE owner IS NOT NULL
-  UNION ALL
+  UNION
   SELECT (SELECT min(n.owner) FROM @runs n {by runs_owned} WHERE n.owner > r.owner) FROM r WHERE r.owner IS NOT NULL)
 SELECT r.owner, {alive} FROM r WHERE r.owner IS NOT NULL`, func(r Row) { owners[r.Int(0)] = r.Int(1) != 0 })
 }

@@ -193,7 +193,7 @@ func (c *copier) runs() error {
 			for i := range page {
 				r := &page[i]
 				r.to, r.present = 0, false
-				b.tx.Query(runsTable.insert()+` RETURNING num`, func(row Row) { r.to = row.Int(0) }, r.row...)
+				b.tx.Insert(runsTable.insert(), &r.to, r.row...)
 				b.tx.Query(`SELECT 1 FROM @runs WHERE id = $1 AND created = $2 AND workflow = $3`,
 					func(Row) { r.present = true }, r.row[0], Int(r.created), Text(r.workflow))
 			}

@@ -13,30 +13,29 @@ type creation struct {
 	req *store.CreateRequest
 	// num is zero if the ID was taken.
 	num, epoch, owner int64
+	// rival is the run that has the ID, if wantsRival is set.
+	rival      *record
+	wantsRival bool
 }
 
 // Create implements [store.Store].
 func (s *Store) Create(ctx context.Context, req store.CreateRequest) (store.Run, bool, error) {
-	c := &creation{req: &req}
-	var existing *record
+	c := &creation{req: &req, wantsRival: true}
 	err := s.write(ctx, &op{create: []*creation{c}, owns: req.Own, apply: func(b *batch) error {
-		if existing = nil; c.num != 0 {
-			return nil
-		}
-		findRun(b.tx, req.ID, false, func(r record) { existing = &r })
-		if b.flush() && existing == nil {
-			b.fail(errRaced)
-		}
-		if b.err == nil {
-			b.fail((&liveness{s: s}).resolve(existing))
+		switch {
+		case c.num != 0:
+		case c.rival == nil:
+			b.fail(errRaced) // It was deleted between two statements.
+		default:
+			b.fail((&liveness{s: s}).resolve(c.rival))
 		}
 		return nil
 	}})
 	switch {
 	case err != nil:
 		return store.Run{}, false, err
-	case existing != nil:
-		return existing.Run, false, nil
+	case c.num == 0:
+		return c.rival.Run, false, nil
 	default:
 		return c.run(), true, nil
 	}
@@ -64,12 +63,11 @@ func (b *batch) insertRun(c *creation) {
 	if len(c.req.ID) > maxKey {
 		longID = raw(c.req.ID)
 	}
-	b.tx.Query(`INSERT INTO @runs (id, long_id, epoch, owner, stage, last_large,
+	b.tx.Insert(`INSERT INTO @runs (id, long_id, epoch, owner, stage, last_large,
   workflow, parent, queue, queue_key, priority, created, input, fingerprint,
   status, due, finished, crashes, output, error, detail, lane, wakes, awaited, cancel)
 VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, 0, 0, 0, '')
-ON CONFLICT (id) DO NOTHING RETURNING num`,
-		func(r Row) { c.num = r.Int(0) },
+ON CONFLICT (id) DO NOTHING`, &c.num,
 		raw(key(c.req.ID)), longID, Int(c.epoch), ownerValue(c.owner),
 		stage(c.owner, state.Status, spec.Created, state.Due), Int(lastLargeOf(state)),
 		Text(spec.Workflow), raw(spec.Parent), Text(spec.Queue), raw(spec.QueueKey), Int(spec.Priority),
@@ -87,7 +85,10 @@ func lastLargeOf(state *store.State) int64 {
 
 // finishRun does the part of a creation that needs the run's number.
 func (b *batch) finishRun(c *creation) {
-	if c.num == 0 {
+	if c.rival = nil; c.num == 0 {
+		if c.wantsRival {
+			findRun(b.tx, c.req.ID, false, func(r record) { c.rival = &r })
+		}
 		return
 	}
 	putLarge(b.tx, c.num, seqInput, c.req.Spec.Input, false)

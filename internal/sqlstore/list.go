@@ -153,12 +153,13 @@ type group struct {
 
 func scanGroup(r Row) group { return group{statusAt(r, 0), stringAt(r, 1), stringAt(r, 2)} }
 
-// selectGroups hops from each group to the next.
+// selectGroups hops from each group to the next. SQLite seeks by a row of values
+// only if they are expressions, not columns.
 const selectGroups = `WITH RECURSIVE g (num) AS (
   SELECT (SELECT num FROM @runs {by runs_listed} ORDER BY status, workflow, queue, created, num LIMIT 1)
-  UNION ALL
+  UNION
   SELECT (SELECT n.num FROM @runs n {by runs_listed}
-    WHERE (n.status, n.workflow, n.queue, n.created) > (r.status, r.workflow, r.queue, 9223372036854775807)
+    WHERE (n.status, n.workflow, n.queue, n.created) > (r.status || '', r.workflow || '', r.queue || '', 9223372036854775807)
     ORDER BY n.status, n.workflow, n.queue, n.created, n.num LIMIT 1)
   FROM g CROSS JOIN @runs r WHERE r.num = g.num)
 SELECT r.status, r.workflow, r.queue FROM g CROSS JOIN @runs r WHERE r.num = g.num`

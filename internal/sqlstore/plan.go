@@ -138,9 +138,14 @@ func (p *plan) tidy() error {
   (SELECT num FROM @runs {by runs_asleep} WHERE stage = 1 AND workflow = $1 AND due <= $2 {skip})`, Text(workflow), Int(p.now))
 		}
 		p.tx.Query(`SELECT due FROM @runs {by runs_asleep} WHERE stage = 1 AND workflow = $1 ORDER BY due LIMIT 1`, func(r Row) {
-			// While writing, one that is due is locked by another process.
-			p.wantsWrite = p.wantsWrite || !p.writing && r.Int(0) <= p.now
-			p.later(max(r.Int(0), p.now+1))
+			switch due := r.Int(0); {
+			case due > p.now:
+				p.later(due)
+			case p.writing:
+				p.later(p.now + lockedRetry)
+			default:
+				p.wantsWrite = true
+			}
 		}, Text(workflow))
 	}
 	if p.writing {
@@ -160,9 +165,9 @@ func (p *plan) later(at int64) {
 const selectLanes = `WITH RECURSIVE g (num) AS (
   SELECT (SELECT num FROM @runs {by runs_ready} WHERE stage = 2 AND workflow = $1
     ORDER BY queue, lane, priority DESC, created, num LIMIT 1)
-  UNION ALL
+  UNION
   SELECT (SELECT n.num FROM @runs n {by runs_ready}
-    WHERE n.stage = 2 AND n.workflow = $1 AND (n.queue, n.lane) >= (r.queue, r.lane + 1)
+    WHERE n.stage = 2 AND n.workflow = $1 AND (n.queue, n.lane) >= (r.queue || '', r.lane + 1)
     ORDER BY n.queue, n.lane, n.priority DESC, n.created, n.num LIMIT 1)
   FROM g CROSS JOIN @runs r WHERE r.num = g.num)
 SELECT ` + candidateColumns + `, r.lane FROM g CROSS JOIN @runs r WHERE r.num = g.num`

@@ -6,6 +6,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/durable/durable/store"
 )
@@ -190,7 +191,13 @@ func (w *writer) gather(ops []*op) []*op {
 	defer w.mu.Unlock()
 	// The callers of the last batch have just been woken, and most will be back
 	// in microseconds. Letting them run first saves them a whole commit.
+	var start time.Time
 	for idle := 0; len(w.queue)+1 < w.crowd && idle < maxIdleYields; {
+		if start.IsZero() {
+			start = time.Now()
+		} else if time.Since(start) > maxYielding {
+			break
+		}
 		before := len(w.queue)
 		w.mu.Unlock()
 		runtime.Gosched()
@@ -210,8 +217,12 @@ func (w *writer) gather(ops []*op) []*op {
 	return ops
 }
 
-// maxIdleYields is how often a leader yields in vain before it commits.
-const maxIdleYields = 8
+// A leader stops yielding when it has done so in vain this often, or for about as
+// long as a commit takes.
+const (
+	maxIdleYields = 8
+	maxYielding   = 250 * time.Microsecond
+)
 
 func (w *writer) putBack(ops []*op) {
 	w.mu.Lock()

@@ -6,6 +6,7 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"fmt"
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/stdlib"
@@ -40,7 +41,11 @@ func (db *database) Transact(ctx context.Context, do func(*sql.Tx) error, finish
 	}
 	s := &session{db: db, receipt: db.receipts.take()}
 	err := s.run(ctx, do, finish)
-	return db.conclude(s.receipt, s.inDoubt, err)
+	if err = db.conclude(s.receipt, s.inDoubt, err); isCut(err) {
+		// By the convention of database/sql, this says that nothing was done.
+		return fmt.Errorf("%w: %w", driver.ErrBadConn, err)
+	}
+	return err
 }
 
 func (s *session) run(ctx context.Context, do func(*sql.Tx) error, finish func(sqlstore.Tx) error) error {

@@ -36,6 +36,10 @@ func (t *tx) Query(query string, each func(sqlstore.Row), args ...sqlstore.Value
 	t.queue(t.db.dialect.Render(query), each, args)
 }
 
+func (t *tx) Insert(query string, num *int64, args ...sqlstore.Value) {
+	t.Query(query+" RETURNING num", func(r sqlstore.Row) { *num = r.Int(0) }, args...)
+}
+
 func (t *tx) queue(sql string, each func(sqlstore.Row), args []sqlstore.Value) {
 	values, err := driverValues(args)
 	if t.err == nil {

@@ -22,8 +22,9 @@ type database struct {
 	name, path, vfs string
 	owners          owners
 
-	// writer belongs to whoever has the turn to write.
+	// writer and wal belong to whoever has the turn to write.
 	writer *sqliteconn.Conn
+	wal    walState
 	// readers has a place for each read that may run at once, and idle the
 	// connections that none is using, the latest on top.
 	readers chan struct{}
@@ -112,6 +113,7 @@ func (db *database) reader() (*sqliteconn.Conn, error) {
 }
 
 func (db *database) Write(fn func(sqlstore.Tx) error) error {
+	db.trimWAL()
 	conn := db.writer
 	conn.Exec("BEGIN IMMEDIATE")
 	if conn.Flush() == nil {
@@ -125,6 +127,7 @@ func (db *database) Write(fn func(sqlstore.Tx) error) error {
 }
 
 func (db *database) Exec(query string, args ...sqlstore.Value) (int64, error) {
+	db.trimWAL()
 	db.writer.Exec(query, args...)
 	if err := db.writer.End(); err != nil {
 		return 0, err

@@ -137,7 +137,9 @@ func (db *database) prepare() error {
 		}
 		return err
 	}
-	db.writer = conn
+	if db.writer = conn; conn.ReadOnly() {
+		return fmt.Errorf("%w: the file and its folder must both be writable", fs.ErrPermission)
+	}
 	for start := time.Now(); ; {
 		err := db.setUp(conn)
 		_ = conn.End()

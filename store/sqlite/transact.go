@@ -57,6 +57,7 @@ func (s *session) begin(ctx context.Context, db *database) (*sql.Tx, error) {
 	if s.closed {
 		return nil, store.ErrClosed
 	}
+	db.trimWAL()
 	if s.pool == nil {
 		s.pool = sql.OpenDB(connector{db: db, guard: &s.guard})
 		s.pool.SetMaxOpenConns(1)
@@ -225,6 +226,10 @@ func (t *sessionTx) query(query string, each func(sqlstore.Row), args []sqlstore
 		each(row)
 	}
 	return errors.Join(rows.Err(), rows.Close())
+}
+
+func (t *sessionTx) Insert(query string, num *int64, args ...sqlstore.Value) {
+	t.Query(query+" RETURNING num", func(r sqlstore.Row) { *num = r.Int(0) }, args...)
 }
 
 func (t *sessionTx) Flush() error { return t.err }
