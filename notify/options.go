@@ -1,0 +1,121 @@
+package notify
+
+import (
+	"log/slog"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/durable/durable"
+)
+
+// A TelegramOption is a setting of [Telegram]: any [MessageOption], or [TelegramServer].
+type TelegramOption interface{ apply(*config) }
+
+// A MessageOption is a setting of [Telegram], [Slack], [Discord] or [Webhook]: any
+// [Option], [On] or [OnSteps].
+type MessageOption interface {
+	TelegramOption
+	fitsMessages()
+}
+
+// An Option is a setting of any notifier: [FlushTimeout], [Header], [HTTPClient] or [Logger].
+type Option interface {
+	MessageOption
+	fitsAll()
+}
+
+type option func(*config)
+
+func (o option) apply(c *config) { o(c) }
+func (option) fitsMessages()     {}
+func (option) fitsAll()          {}
+
+type config struct {
+	runs     []durable.Status
+	steps    []durable.StepStatus
+	flush    time.Duration
+	header   http.Header
+	client   *http.Client
+	log      *slog.Logger
+	telegram string
+}
+
+func configure[O TelegramOption](service string, opts []O) *config {
+	c := &config{
+		runs: []durable.Status{
+			durable.StatusFailed, durable.StatusBlocked, durable.StatusCompensated, durable.StatusCompensationFailed,
+		},
+		flush:    5 * time.Second,
+		header:   http.Header{},
+		client:   http.DefaultClient,
+		log:      slog.Default(),
+		telegram: "https://api.telegram.org",
+	}
+	for _, o := range opts {
+		if TelegramOption(o) != nil {
+			o.apply(c)
+		}
+	}
+	c.log = c.log.With("notifier", service)
+	return c
+}
+
+// refuse reports a fault in a notifier's settings, and returns the option that does nothing.
+func (c *config) refuse(fault error) durable.Option {
+	c.log.Error("notify: this notifier will send nothing", "error", fault)
+	return nil
+}
+
+// On chooses the statuses of a run that are worth a message. The default is those
+// of a run that went wrong: failed, blocked, compensated and compensation_failed.
+//
+// A run is "running" at the start of each execution, "waiting" when a worker suspends
+// it and "pending" when it is retried. Returning a finished run's recorded outcome
+// sends nothing, and neither does "compensating".
+func On(statuses ...durable.Status) MessageOption {
+	statuses = slices.Clone(statuses)
+	return option(func(c *config) { c.runs = statuses })
+}
+
+// OnSteps also sends a message for each step that reaches one of the statuses, of
+// which three are announced: completed, retrying and failed. Replayed steps send nothing.
+func OnSteps(statuses ...durable.StepStatus) MessageOption {
+	statuses = slices.Clone(statuses)
+	return option(func(c *config) { c.steps = statuses })
+}
+
+// FlushTimeout sets how long [durable.Engine.Close] waits for this notifier's queue.
+// Halfway through, what is left about steps gives way to what is left about runs.
+// The default is 5 seconds.
+func FlushTimeout(d time.Duration) Option {
+	return option(func(c *config) { c.flush = max(d, 0) })
+}
+
+// Header adds a header, such as Authorization, to every request.
+func Header(name, value string) Option {
+	return option(func(c *config) { c.header.Add(name, value) })
+}
+
+// HTTPClient sends with client instead of [http.DefaultClient]. Whatever the client,
+// redirects are not followed and a request has 10 seconds.
+func HTTPClient(client *http.Client) Option {
+	return option(func(c *config) {
+		if client != nil {
+			c.client = client
+		}
+	})
+}
+
+// Logger sends the notifier's logs to l instead of [slog.Default]; nil discards them.
+func Logger(l *slog.Logger) Option {
+	if l == nil {
+		l = slog.New(slog.DiscardHandler)
+	}
+	return option(func(c *config) { c.log = l })
+}
+
+// TelegramServer names a Bot API server of your own, in place of https://api.telegram.org.
+func TelegramServer(baseURL string) TelegramOption {
+	return option(func(c *config) { c.telegram = baseURL })
+}
