@@ -1,0 +1,5 @@
+//go:build !windows
+
+package progressbar
+
+func enableControls(uintptr) bool { return true }
