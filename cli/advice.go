@@ -1,0 +1,127 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/durable/durable"
+)
+
+// advice is something to do about a run. It has no command if that is another program's.
+type advice struct {
+	Why     string `json:"why"`
+	Command string `json:"command,omitempty"`
+}
+
+func adviceText(all []advice) string {
+	var lines []string
+	for _, a := range all {
+		if a.Command == "" {
+			lines = append(lines, clean(a.Why)+".")
+		} else {
+			lines = append(lines, clean(a.Why)+":", "  "+a.Command)
+		}
+	}
+	return strings.Join(lines, "\n")
+}
+
+// advise returns what would move a run on.
+func (p *program) advise(r *report) []advice {
+	var next []advice
+	if r.Status != durable.StatusCompleted {
+		for _, s := range r.failed.records[:min(len(r.failed.records), shownInFull)] {
+			if s.Run != "" {
+				next = append(next, advice{"To see why the run that it awaited failed", p.suggestOn("show", s.Run)})
+			}
+		}
+	}
+	if !r.Status.Finished() {
+		next = append(next, p.adviseOnWaits(r)...)
+	}
+	restart := p.suggestOn("rewind", r.ID, flag{"--to-start"})
+	retry := p.suggestOn("retry", r.ID)
+	decisions := p.adviseOnUnknown(r)
+	switch r.Status {
+	case durable.StatusFailed, durable.StatusCompensationFailed:
+		switch {
+		case len(decisions) > 0:
+			return append(next, decisions...)
+		case r.Status == durable.StatusCompensationFailed:
+			return append(next, p.again("Once the cause is fixed, to retry the undo tasks that failed", r.Run)...)
+		case len(r.failed.records) > 0:
+			return append(next, p.again("Once the cause is fixed, to retry what failed and keep the finished steps", r.Run)...)
+		default:
+			return append(next, p.again("Once the cause is fixed, to go on from the last finished step", r.Run)...)
+		}
+	case durable.StatusBlocked:
+		next = append(next, p.again("Once the code is fixed, to go on from the last finished step", r.Run)...)
+		return append(next, advice{"Or to drop its checkpoints, so that every step runs again", restart})
+	case durable.StatusCancelled, durable.StatusCompensated:
+		return append(next, advice{"To run it again from the start", restart})
+	case durable.StatusCompleted:
+		if r.FailedItems > 0 && len(decisions) == 0 {
+			next = append(next, advice{"To retry its " + plural(r.FailedItems, "failed item"), retry})
+		}
+		return append(next, decisions...)
+	case durable.StatusInterrupted, durable.StatusPending:
+		if !r.Due.After(time.Now()) {
+			next = append(next, p.execute(r.Run))
+		}
+	}
+	return next
+}
+
+// again is how to retry a run: in one command if this program has its code.
+func (p *program) again(why string, r durable.Run) []advice {
+	if _, err := p.workflow(r.Workflow); err == nil {
+		return []advice{{why, p.suggestOn("resume", r.ID)}}
+	}
+	return []advice{{why, p.suggestOn("retry", r.ID)}, p.execute(r)}
+}
+
+// execute is how a run that is due gets executed.
+func (p *program) execute(r durable.Run) advice {
+	if _, err := p.workflow(r.Workflow); err == nil {
+		return advice{"A worker will take it up. To execute it here", p.suggestOn("resume", r.ID)}
+	}
+	return advice{Why: "A worker will take it up. If there is none, run its program again"}
+}
+
+func (p *program) adviseOnUnknown(r *report) []advice {
+	i := slices.IndexFunc(r.failed.records, func(s durable.StepRecord) bool { return errors.Is(s.Err, durable.ErrUnknownOutcome) })
+	if i < 0 {
+		return nil
+	}
+	step := spell(r.failed.records[i].Name)
+	return []advice{
+		{
+			fmt.Sprintf("Find out whether step %q had its effect. If it did (--output gives it a result)", step),
+			p.suggestOn("retry", r.ID, flag{"--assume-done", step}),
+		},
+		{"If no step with an unknown outcome did, to run them again", p.suggestOn("retry", r.ID, flag{"--unknown"})},
+	}
+}
+
+func (p *program) adviseOnWaits(r *report) []advice {
+	var next []advice
+	for _, q := range r.prompts {
+		why := fmt.Sprintf("To answer %q", clip(q.Question, widestNote))
+		if len(q.Choices) > 0 {
+			why += " with " + clip(strings.Join(q.Choices, " or "), widestNote)
+		}
+		next = append(next, advice{why, p.suggest("answer", []string{spell(r.ID), spell(q.Step), "ANSWER"})})
+	}
+	for _, s := range r.open.records {
+		switch {
+		case s.Status != durable.StepStatusWaiting:
+		case s.Kind == "signal" && s.Task != "":
+			next = append(next, advice{fmt.Sprintf("To send the signal %q", s.Task), p.suggest("signal", []string{spell(r.ID), s.Task, "JSON"})})
+		case s.Run != "":
+			next = append(next, advice{"To see the run that it awaits", p.suggestOn("show", s.Run)})
+		}
+	}
+	return next
+}

@@ -1,0 +1,123 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/durable/durable"
+	"github.com/durable/durable/store"
+	"github.com/durable/durable/store/postgres"
+	"github.com/durable/durable/store/sqlite"
+)
+
+// connectTimeout keeps a command from hanging on a server that does not answer.
+const connectTimeout = 15 * time.Second
+
+// access says whether a command may create its database.
+type access bool
+
+const (
+	mustExist access = false
+	mayCreate access = true
+)
+
+func (p *program) address() address {
+	if p.dbGiven || p.db != "" {
+		return address(p.db) // If empty, it is an unset variable in a script: not the default.
+	}
+	return address(cmp.Or(os.Getenv("DURABLE_DB"), p.DB))
+}
+
+// withEngine calls fn with an engine on the database, which must exist.
+func (p *program) withEngine(ctx context.Context, fn func(*durable.Engine) error) error {
+	return p.open(ctx, mustExist, nil, fn)
+}
+
+func (p *program) open(ctx context.Context, how access, extra durable.Option, fn func(*durable.Engine) error) (err error) {
+	s, err := p.openStore(ctx, how)
+	if err != nil {
+		return err
+	}
+	e, err := durable.New(s, durable.Logger(p.logger(false)), extra, durable.Options(p.Options...))
+	if err != nil {
+		return errors.Join(err, s.Close())
+	}
+	defer func() {
+		// The command's work is on disk by now, so its outcome stands.
+		if err := e.Close(); err != nil {
+			p.notef("Warning: %s", message(err))
+		}
+	}()
+	return fn(e)
+}
+
+func (p *program) openStore(ctx context.Context, how access) (store.Store, error) {
+	a := p.address()
+	switch {
+	case a.isPostgres():
+		return p.openPostgres(ctx, a, how)
+	case p.schema != "":
+		return nil, usagef("--schema is for PostgreSQL, and %s is a SQLite file", a)
+	default:
+		return openSQLite(a, how)
+	}
+}
+
+func (p *program) openPostgres(ctx context.Context, a address, how access) (*postgres.Store, error) {
+	if err := a.check(); err != nil {
+		return nil, err
+	}
+	opts := []postgres.Option{postgres.Schema(p.schema)}
+	if how == mustExist {
+		opts = append(opts, postgres.MustExist())
+	}
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
+	s, err := postgres.Open(ctx, string(a), opts...)
+	const noSuchDatabase = "3D000"
+	var refusal interface{ SQLState() string }
+	if errors.As(err, &refusal) && refusal.SQLState() == noSuchDatabase {
+		return nil, exit{exitNotFound, err}
+	}
+	return s, err
+}
+
+func openSQLite(a address, how access) (*sqlite.Store, error) {
+	if err := a.check(); err != nil {
+		return nil, err
+	}
+	path := string(a)
+	if how == mayCreate {
+		return sqlite.Open(path)
+	}
+	s, err := sqlite.Open(path, sqlite.MustExist())
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, exitf(exitNotFound, "there is no database at %q; name one with --db or DURABLE_DB%s", path, didYouMean(databasesBeside(path)))
+	}
+	return s, err
+}
+
+// databasesBeside returns the files in a path's folder that may be what was meant.
+func databasesBeside(path string) []string {
+	folder, name := filepath.Split(path)
+	entries, _ := os.ReadDir(cmp.Or(folder, ".")) // No folder, no suggestions.
+	var names []string
+	for _, entry := range entries {
+		if !entry.IsDir() && slices.Contains([]string{".db", ".sqlite", ".sqlite3"}, filepath.Ext(entry.Name())) {
+			names = append(names, entry.Name())
+		}
+	}
+	if near := nearest(name, names); len(near) > 0 {
+		names = near
+	}
+	for i := range names {
+		names[i] = folder + names[i]
+	}
+	return names
+}

@@ -1,0 +1,118 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/durable/durable"
+	"github.com/durable/durable/internal/view"
+)
+
+func (p *program) queuesCommand() *cobra.Command {
+	cmd := p.engineCommand(spec{
+		use: "queues", short: "List queues with their limits and depth; pause or resume one",
+	}, func(ctx context.Context, e *durable.Engine, _ []string) error {
+		queues, err := e.Queues(ctx)
+		if err != nil {
+			return err
+		}
+		stats, err := e.Stats(ctx, durable.StatsFilter{Unfinished: true})
+		return listing[view.Queue, view.Queue]{
+			header: []string{"QUEUE", "STATE", "UNFINISHED", "RUNNING", "DUE", "OLDEST DUE", "CONCURRENCY", "PER KEY", "RATE"},
+			row:    queueRow, shape: func(q view.Queue) view.Queue { return q }, none: "There are no queues.",
+		}.print(p, each(view.OfQueues(queues, stats), err))
+	})
+	set := func(use, short string, paused bool, fn func(*durable.Engine, context.Context, string) error) *cobra.Command {
+		return p.engineCommand(spec{use: use, short: short, min: 1, max: 1, complete: []completer{p.queueNames}},
+			func(ctx context.Context, e *durable.Engine, args []string) error {
+				if err := fn(e, ctx, args[0]); err != nil {
+					return err
+				}
+				return p.result(map[string]any{"name": args[0], "paused": paused}, "Queue %s is %s.", args[0], queueState(paused))
+			})
+	}
+	cmd.AddCommand(
+		set("pause NAME", "Stop workers from taking a queue's runs; those under way go on", true, (*durable.Engine).PauseQueue),
+		set("resume NAME", "Let workers take a paused queue's runs again", false, (*durable.Engine).ResumeQueue))
+	return cmd
+}
+
+func queueState(paused bool) string {
+	if paused {
+		return "paused"
+	}
+	return "active"
+}
+
+func queueRow(q view.Queue) []string {
+	rate := ""
+	if q.Rate > 0 {
+		rate = fmt.Sprintf("%d per %s", q.Rate, span(time.Duration(q.PerSeconds*float64(time.Second))))
+	}
+	return []string{
+		q.Name, queueState(q.Paused), strconv.Itoa(q.Unfinished), strconv.Itoa(q.Running), strconv.Itoa(q.Due), ago(q.OldestDue),
+		number(q.Concurrency), number(q.PerKey), rate,
+	}
+}
+
+func ago(t time.Time) string {
+	if t.IsZero() {
+		return ""
+	}
+	return span(time.Since(t)) + " ago"
+}
+
+func (p *program) schedulesCommand() *cobra.Command {
+	cmd := p.engineCommand(spec{
+		use: "schedules", short: "List schedules with their next tick; delete a stale one",
+	}, func(ctx context.Context, e *durable.Engine, _ []string) error {
+		return listing[durable.ScheduleRecord, view.Schedule]{
+			header: []string{"SCHEDULE", "WORKFLOW", "SPEC", "ZONE", "NEXT", "LAST RUN", "QUEUED", "SKIPPED", "NOTE"},
+			row:    scheduleRow, shape: view.OfSchedule, none: "There are no schedules.",
+		}.print(p, each(e.Schedules(ctx)))
+	})
+	cmd.AddCommand(p.engineCommand(spec{
+		use: "delete NAME", short: "Forget a schedule that is no longer served",
+		long: "Its runs stay. A worker that still has the schedule stores it again.",
+		min:  1, max: 1, complete: []completer{p.scheduleNames},
+	}, func(ctx context.Context, e *durable.Engine, args []string) error {
+		if err := e.DeleteSchedule(ctx, args[0]); err != nil {
+			return err
+		}
+		return p.result(map[string]any{"name": args[0], "deleted": true}, "Schedule %q is deleted.", args[0])
+	}))
+	return cmd
+}
+
+func scheduleRow(s durable.ScheduleRecord) []string {
+	note := ""
+	if !s.Next.IsZero() && time.Since(s.Next) > 30*time.Second {
+		note = "overdue: no worker has it"
+	}
+	return []string{
+		s.Name, s.Workflow, s.Spec, cmp.Or(s.TimeZone, "UTC"), moment(s.Next), spell(s.LastRun),
+		strconv.Itoa(s.Queued), strconv.Itoa(s.Skipped), note,
+	}
+}
+
+func (p *program) statsCommand() *cobra.Command {
+	var f durable.StatsFilter
+	cmd := p.engineCommand(spec{
+		use: "stats", short: "Count runs by workflow, queue and status",
+	}, func(ctx context.Context, e *durable.Engine, _ []string) error {
+		return listing[durable.Stat, view.Stat]{
+			header: []string{"WORKFLOW", "QUEUE", "STATUS", "RUNS", "DUE", "OLDEST DUE"},
+			row: func(s durable.Stat) []string {
+				return []string{s.Workflow, s.Queue, string(s.Status), strconv.Itoa(s.Runs), number(s.Due), ago(s.OldestDue)}
+			},
+			shape: view.OfStat, none: "There are no runs to count.",
+		}.print(p, each(e.Stats(ctx, f)))
+	})
+	cmd.Flags().BoolVar(&f.Unfinished, "unfinished", false, "leave out finished runs, which is quicker")
+	return cmd
+}
