@@ -1,0 +1,107 @@
+// Package httpcall makes an HTTP request a step of a workflow.
+//
+// The response is checkpointed, so a replay sends nothing. The request carries the
+// step's Idempotency-Key, so a service can recognise the one that was in flight at
+// a crash.
+//
+//	2xx, or a 3xx that the client does not follow   the step's result
+//	network error, 408, 429, 5xx                    retried, after Retry-After if there is one
+//	any other 4xx                                   a permanent [*StatusError]
+//	a body over [MaxBody]                           a permanent [ErrTooLarge]
+//
+// Nothing of the request is stored, and errors name only its method, scheme and host.
+package httpcall
+
+import (
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/durable/durable/internal/httpwire"
+)
+
+const (
+	// defaultMaxBody fits the engine's default MaxPayload in either stored form.
+	defaultMaxBody       = 8 << 20
+	defaultMaxRetryAfter = time.Hour
+	defaultTimeout       = time.Minute
+)
+
+// Client sends requests as steps. It is a plain value, safe for concurrent use.
+// Make one with [New]; a nil *Client is New(nil).
+type Client struct {
+	http          *http.Client
+	prepare       []func(*http.Request) error
+	maxBody       int
+	maxRetryAfter time.Duration
+	keepCookies   bool
+	err           error
+}
+
+// An Option is a setting of a [Client].
+type Option interface{ apply(*Client) }
+
+type option func(*Client)
+
+func (o option) apply(c *Client) { o(c) }
+
+// New returns a client that sends through a copy of hc, with its transport,
+// timeout, cookie jar and policy on redirects. A nil hc is the default transport
+// with a timeout of one minute. A fault in an option is an error from each call.
+func New(hc *http.Client, opts ...Option) *Client {
+	own := http.Client{Timeout: defaultTimeout}
+	if hc != nil {
+		own = *hc
+	}
+	own.Transport = httpwire.Once(own.Transport)
+	c := &Client{http: &own, maxBody: defaultMaxBody, maxRetryAfter: defaultMaxRetryAfter}
+	for _, o := range opts {
+		if o != nil {
+			o.apply(c)
+		}
+	}
+	return c
+}
+
+func (c *Client) refuse(format string, args ...any) {
+	c.err = errors.Join(c.err, httpwire.Invalid(format, args...))
+}
+
+// Prepare lets fn change each attempt's request just before it is sent, for
+// instance to add a fresh token. What it changes is neither stored nor
+// fingerprinted, and it is not called on replay. Its error fails the attempt. It
+// may be given more than once.
+func Prepare(fn func(*http.Request) error) Option {
+	return option(func(c *Client) {
+		if c.prepare = append(c.prepare, fn); fn == nil {
+			c.refuse("Prepare was given a nil function")
+		}
+	})
+}
+
+// MaxBody sets the limit on a response's body, after decompression. The default is
+// 8 MiB. Past 10 MiB, raise the engine's MaxPayload too, to one and a half times as much.
+func MaxBody(bytes int) Option {
+	return option(func(c *Client) {
+		if c.maxBody = bytes; bytes < 0 || bytes > 512<<20 {
+			c.refuse("MaxBody(%d) is out of range; use 0 to 512 MiB", bytes)
+		}
+	})
+}
+
+// MaxRetryAfter sets the longest wait that a server can ask for. A longer
+// Retry-After is cut to it. The default is one hour.
+func MaxRetryAfter(d time.Duration) Option {
+	return option(func(c *Client) {
+		if c.maxRetryAfter = d; d < 0 {
+			c.refuse("MaxRetryAfter(%v) is negative", d)
+		}
+	})
+}
+
+// KeepCookies keeps Set-Cookie and the other headers that hand out a session in
+// responses, and so puts them in the store, in clear. By default they are dropped,
+// on the first execution as on replay; the client's cookie jar still gets them.
+func KeepCookies() Option {
+	return option(func(c *Client) { c.keepCookies = true })
+}

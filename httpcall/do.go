@@ -1,0 +1,170 @@
+package httpcall
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"net/http"
+	"net/url"
+	"time"
+
+	"github.com/durable/durable"
+	"github.com/durable/durable/internal/httpwire"
+)
+
+// Request is what to send. Its method, URL and body are the step's input. Its
+// header and the userinfo of its URL are not, so a token may change between a
+// crash and the resume.
+type Request struct {
+	// Method is GET if it is empty.
+	Method string
+	URL    string
+	// Header may set Host, and an Idempotency-Key to use instead of the step's.
+	Header http.Header
+	Body   []byte
+}
+
+// Response is a checkpointed response. The store holds all of it, in clear.
+type Response struct {
+	StatusCode int
+	// Header has no Set-Cookie, unless the client has [KeepCookies].
+	Header http.Header
+	Body   []byte
+}
+
+// input is what identifies a call. Runs in flight depend on its fields.
+type input struct {
+	Method, URL string
+	Body        []byte
+}
+
+// checkpoint is the stored form of a Response.
+type checkpoint struct {
+	Status int             `json:"status"`
+	Header httpwire.Header `json:"header,omitempty"`
+	Body   httpwire.Bytes  `json:"body,omitempty"`
+}
+
+// Do sends a request as a step with the given name, or returns its recorded
+// outcome. It is [durable.Task.Call] in every other respect: it takes the same
+// options, and a failure is a [*durable.StepError].
+//
+// Outside a run, Do makes one attempt, without an Idempotency-Key. Inside another
+// step's function it makes one attempt too, with a key made from that step's key,
+// the name and the request, so that different requests never share one.
+func (c *Client) Do(ctx context.Context, name string, req Request, opts ...durable.CallOption) (*Response, error) {
+	if c == nil || c.http == nil {
+		c = New(nil)
+	}
+	u, err := httpwire.ParseURL(req.URL)
+	req.Method = cmp.Or(req.Method, http.MethodGet)
+	if !httpwire.IsToken(req.Method) {
+		err = httpwire.Invalid("the method is malformed; use one such as GET or POST")
+	}
+	if err = cmp.Or(c.err, err); err != nil {
+		return nil, durable.Permanent(fmt.Errorf("httpcall: %q: %w", name, err))
+	}
+	bare := *u
+	bare.User = nil
+	outer := durable.Info(ctx).IdempotencyKey
+
+	got, err := durable.NewTask(name, func(ctx context.Context, in input) (checkpoint, error) {
+		key := durable.Info(ctx).IdempotencyKey
+		if outer != "" {
+			sum := sha256.Sum256(httpwire.Frame(outer, name, in.Method, in.URL, string(in.Body)))
+			key = hex.EncodeToString(sum[:16])
+		}
+		return c.attempt(ctx, req, key)
+	}).Call(ctx, input{req.Method, bare.String(), req.Body}, opts...)
+	if err != nil {
+		return nil, err
+	}
+	return &Response{StatusCode: got.Status, Header: got.Header.Unpack(), Body: got.Body}, nil
+}
+
+func (c *Client) attempt(ctx context.Context, r Request, key string) (checkpoint, error) {
+	req, err := c.build(ctx, r, key)
+	if err != nil {
+		return checkpoint{}, err
+	}
+	resp, err := c.http.Do(req)
+	if err != nil {
+		return checkpoint{}, httpwire.Redact(err, req.Method, req.URL)
+	}
+	defer resp.Body.Close()
+	if !c.keepCookies {
+		resp.Header = httpwire.WithoutCredentials(resp.Header)
+	}
+	if resp.StatusCode >= http.StatusBadRequest {
+		return checkpoint{}, c.failure(req, resp)
+	}
+
+	// These two state the length of a body that they do not carry.
+	bodiless := req.Method == http.MethodHead || resp.StatusCode == http.StatusNotModified
+	if !bodiless && resp.ContentLength > int64(c.maxBody) {
+		return checkpoint{}, c.tooLarge(req, fmt.Sprintf("of %d bytes ", resp.ContentLength))
+	}
+	body, more, err := httpwire.ReadAtMost(resp.Body, c.maxBody)
+	switch {
+	case err != nil:
+		return checkpoint{}, httpwire.Redact(err, req.Method, req.URL)
+	case more:
+		return checkpoint{}, c.tooLarge(req, "")
+	}
+	if len(body) == 0 {
+		body = nil // As a replay has it.
+	}
+	return checkpoint{Status: resp.StatusCode, Header: httpwire.Pack(resp.Header), Body: body}, nil
+}
+
+// build makes an attempt's request. Headers are checked here, inside the step,
+// so that they cannot disturb a replay.
+func (c *Client) build(ctx context.Context, r Request, key string) (*http.Request, error) {
+	req, err := http.NewRequestWithContext(ctx, r.Method, r.URL, bytes.NewReader(r.Body))
+	if err != nil {
+		return nil, durable.Permanent(httpwire.Redact(err, r.Method, &url.URL{}))
+	}
+	if req.Header, err = httpwire.Canonical(r.Header); err != nil {
+		return nil, durable.Permanent(err)
+	}
+	req.Host = cmp.Or(req.Header.Get("Host"), req.Host)
+	if key != "" && req.Header.Get(httpwire.IdempotencyKey) == "" {
+		req.Header.Set(httpwire.IdempotencyKey, key)
+	}
+	for _, prepare := range c.prepare {
+		if err := prepare(req); err != nil {
+			return nil, fmt.Errorf("preparing the request: %w", err)
+		}
+	}
+	if _, err := httpwire.Canonical(req.Header); err != nil {
+		return nil, durable.Permanent(err)
+	}
+	return req, nil
+}
+
+// failure returns the error for a status of 400 or more, marked for the retry loop.
+func (c *Client) failure(req *http.Request, resp *http.Response) error {
+	// The status stands even if its body breaks off.
+	body, more, readErr := httpwire.ReadAtMost(resp.Body, maxErrorBody)
+	code := resp.StatusCode
+	err := &StatusError{
+		Method: req.Method, Origin: httpwire.Origin(req.URL), StatusCode: code,
+		Header: resp.Header, Body: body, Truncated: more || readErr != nil,
+	}
+	if code < http.StatusInternalServerError && code != http.StatusRequestTimeout && code != http.StatusTooManyRequests {
+		return durable.Permanent(err)
+	}
+	if wait, ok := httpwire.RetryAfter(resp.Header, time.Now(), c.maxRetryAfter); ok {
+		return durable.RetryAfter(err, wait)
+	}
+	return err
+}
+
+func (c *Client) tooLarge(req *http.Request, size string) error {
+	return durable.Permanent(httpwire.Describe(ErrTooLarge,
+		"%s %s: the response's body %sis over the limit of %d bytes; raise httpcall.MaxBody, or save it to a file in a step of your own",
+		req.Method, httpwire.Origin(req.URL), size, c.maxBody))
+}

@@ -1,0 +1,36 @@
+package httpcall
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+
+	"github.com/durable/durable/internal/httpwire"
+)
+
+// ErrTooLarge means that a response's body is over the limit: see [MaxBody]. The
+// request has had its effect, and is not retried.
+var ErrTooLarge = errors.New("httpcall: the response is too large")
+
+// maxErrorBody keeps a StatusError well inside what the engine records of an error.
+const maxErrorBody = 64 << 10
+
+// StatusError is a response that reports a failure. [errors.As] finds it, with
+// the same fields, on replay too. Its text leaves out the body, which may echo
+// the request.
+type StatusError struct {
+	Method string
+	// Origin is the scheme, host and port of the request's URL.
+	Origin     string
+	StatusCode int
+	// Header is as in [Response].
+	Header http.Header
+	// Body is the start of the body, up to 64 KiB. Truncated means that it is not the whole.
+	Body      []byte
+	Truncated bool
+}
+
+// Error returns a text such as "POST https://api.example.com: 402 Payment Required".
+func (e *StatusError) Error() string {
+	return fmt.Sprintf("%s %s: %s", e.Method, e.Origin, httpwire.StatusText(e.StatusCode))
+}
