@@ -3,7 +3,8 @@
 //
 //	mux.Handle("/jobs/", admin.Handler(engine))
 //
-// It mounts under any prefix, with or without [http.StripPrefix]. Below the prefix:
+// It mounts under any prefix, with or without [http.StripPrefix]; only a prefix that
+// reads as an address of the API, such as /api/v1/, must be stripped. Below the prefix:
 //
 //	/                     the dashboard
 //	/api/v1/              the JSON API
@@ -67,9 +68,10 @@ func Workflows(workflows ...durable.AnyWorkflow) Option {
 }
 
 // AllowHosts names the hosts, such as "jobs.example.com", that requests may be
-// addressed to besides localhost and IP addresses. Ports are ignored. It does not
-// admit other machines: that takes a [Token]. With a token and no AllowHosts, any
-// name is accepted. It may be given more than once.
+// addressed to besides localhost and loopback addresses. Ports are ignored. It does
+// not admit other machines: that takes a [Token]. With a token, any IP address is
+// accepted too, and so is any name unless AllowHosts narrows them. It may be given
+// more than once.
 func AllowHosts(hosts ...string) Option {
 	return option(func(c *config) { c.hosts = append(c.hosts, hosts...) })
 }

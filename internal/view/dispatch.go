@@ -43,7 +43,7 @@ func OfQueues(queues []durable.QueueRecord, stats []durable.Stat) []Queue {
 			q.Running += s.Runs - s.Due
 		}
 		if s.Due > 0 && (q.OldestDue.IsZero() || s.OldestDue.Before(q.OldestDue)) {
-			q.OldestDue = s.OldestDue.UTC()
+			q.OldestDue = utc(s.OldestDue)
 		}
 	}
 	return shapes
@@ -65,7 +65,7 @@ type Schedule struct {
 func OfSchedule(s durable.ScheduleRecord) Schedule {
 	return Schedule{
 		Name: s.Name, Workflow: s.Workflow, Spec: s.Spec, TimeZone: s.TimeZone,
-		Next: s.Next.UTC(), LastRun: ID(s.LastRun), Queued: s.Queued, Skipped: s.Skipped,
+		Next: utc(s.Next), LastRun: ID(s.LastRun), Queued: s.Queued, Skipped: s.Skipped,
 	}
 }
 
@@ -81,5 +81,5 @@ type Stat struct {
 
 // OfStat returns the shape of a count of runs.
 func OfStat(s durable.Stat) Stat {
-	return Stat{Workflow: s.Workflow, Queue: s.Queue, Status: s.Status, Runs: s.Runs, Due: s.Due, OldestDue: s.OldestDue.UTC()}
+	return Stat{Workflow: s.Workflow, Queue: s.Queue, Status: s.Status, Runs: s.Runs, Due: s.Due, OldestDue: utc(s.OldestDue)}
 }

@@ -45,8 +45,8 @@ type Run struct {
 func OfRun(r durable.Run) Run {
 	v := Run{
 		ID: ID(r.ID), Workflow: r.Workflow, Status: r.Status, Parent: ID(r.Parent),
-		Queue: r.Queue, QueueKey: ID(r.QueueKey), Priority: r.Priority, Schedule: r.Schedule, Tick: r.Tick.UTC(),
-		Created: r.Created.UTC(), Due: r.Due.UTC(), Deadline: r.Deadline.UTC(), Finished: r.Finished.UTC(),
+		Queue: r.Queue, QueueKey: ID(r.QueueKey), Priority: r.Priority, Schedule: r.Schedule, Tick: utc(r.Tick),
+		Created: utc(r.Created), Due: utc(r.Due), Deadline: utc(r.Deadline), Finished: utc(r.Finished),
 		Input: r.Input, Output: r.Output, Error: OfError(r.Err), CancelReason: r.CancelReason, Crashes: r.Crashes,
 		FailedItems: r.FailedItems,
 	}
@@ -118,4 +118,17 @@ func Map[R, V any](records []R, of func(R) V) []V {
 		shapes[i] = of(r)
 	}
 	return shapes
+}
+
+// utc keeps a time within the years that JSON can spell, so that one run that sleeps
+// for ever does not make a whole listing fail.
+func utc(t time.Time) time.Time {
+	switch t = t.UTC(); {
+	case t.Year() > 9999:
+		return time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC)
+	case t.Year() < 0:
+		return time.Date(0, 1, 1, 0, 0, 0, 0, time.UTC)
+	default:
+		return t
+	}
 }

@@ -32,7 +32,7 @@ type Step struct {
 func OfStep(s durable.StepRecord) Step {
 	v := Step{
 		Seq: s.Seq, Name: ID(s.Name), Kind: s.Kind, Task: s.Task, StepID: ID(s.StepID), Status: s.Status,
-		Started: s.Started.UTC(), Seconds: s.Duration.Seconds(), Until: s.Until.UTC(), Run: ID(s.Run), Question: s.Question,
+		Started: utc(s.Started), Seconds: s.Duration.Seconds(), Until: utc(s.Until), Run: ID(s.Run), Question: s.Question,
 		Output: s.Output, OutputSize: s.OutputSize, Error: OfError(s.Err),
 	}
 	if len(s.Attempts) > 0 {
@@ -52,7 +52,7 @@ type Attempt struct {
 
 // OfAttempt returns the shape of an attempt.
 func OfAttempt(a durable.Attempt) Attempt {
-	return Attempt{Number: a.Number, Started: a.Started.UTC(), Seconds: a.Duration.Seconds(), Error: a.Error, Logs: a.Logs}
+	return Attempt{Number: a.Number, Started: utc(a.Started), Seconds: a.Duration.Seconds(), Error: a.Error, Logs: a.Logs}
 }
 
 // Prompt is a [durable.Prompt].
@@ -67,5 +67,5 @@ type Prompt struct {
 
 // OfPrompt returns the shape of an open prompt.
 func OfPrompt(p durable.Prompt) Prompt {
-	return Prompt{Run: ID(p.RunID), Step: ID(p.Step), Question: p.Question, Choices: p.Choices, Asked: p.Asked.UTC(), Deadline: p.Deadline.UTC()}
+	return Prompt{Run: ID(p.RunID), Step: ID(p.Step), Question: p.Question, Choices: p.Choices, Asked: utc(p.Asked), Deadline: utc(p.Deadline)}
 }
