@@ -87,8 +87,9 @@ func RetryIf(fn func(error) bool) TaskOption {
 // fails with [ErrUnknownOutcome] and is not repeated until someone decides, with
 // [RetryUnknown] or [AssumeDone].
 //
-// An error that the step returns counts as a known outcome. It is retried only
-// if the task or the call has [Retries], or when the failed run is run again.
+// An error that the step returns counts as a known outcome, unless it wraps
+// ErrUnknownOutcome. It is retried only if the task or the call has [Retries], or
+// when the failed run is run again.
 func AtMostOnce() TaskOption {
 	return taskOption(func(c *callConfig) { c.AtMostOnce = true })
 }

@@ -197,6 +197,17 @@ func (e *Engine) release(ctx context.Context, run *store.Run, req store.CommitRe
 	return e.Store.Commit(context.WithoutCancel(ctx), req)
 }
 
+// amend changes an owned run that is about to be executed. If that fails, the
+// run is released.
+func (e *Engine) amend(ctx context.Context, run *store.Run, req store.CommitRequest) error {
+	req.Claim = run.Claim()
+	err := e.Store.Commit(context.WithoutCancel(ctx), req)
+	if err != nil {
+		_ = e.release(ctx, run, store.CommitRequest{}) // The claim ends whatever this returns.
+	}
+	return err
+}
+
 // edit changes a run that nobody is executing. If change fails, the run is
 // released as it is.
 func (e *Engine) edit(ctx context.Context, id string, change func(*store.Run, *record.Run) (store.CommitRequest, error)) error {

@@ -126,6 +126,14 @@ func (f *follower) check(run *store.Run) error {
 }
 
 func (e *Engine) executeFor(ctx context.Context, f *follower, run store.Run, fresh bool) runctx.Outcome {
+	// A Fingerprint can make two inputs count as one. A worker that resumes the
+	// run later must go on with the one that is used now.
+	if f.req.Body != nil && f.req.sameInput(&run) && !bytes.Equal(run.Input, f.req.Input) {
+		run.Input = f.req.Input
+		if err := e.amend(ctx, &run, store.CommitRequest{Spec: &run.Spec}); err != nil {
+			return runctx.Outcome{Status: store.Interrupted, Err: runctx.Interrupted(run.ID, err)}
+		}
+	}
 	setting := runctx.Setting{Fresh: fresh}
 	if l := f.step; l != nil {
 		setting.Parent, setting.Worker, setting.Idle = l.Exec(), l.Exec().Worker(), l.IdleWith(ctx, run.ID)
@@ -166,15 +174,6 @@ func (e *Engine) takeFor(ctx context.Context, f *follower, run *store.Run, w *Wa
 	}
 	if err := f.check(&owned); err != nil || settled(&owned) {
 		return nil, now, errors.Join(err, e.release(ctx, &owned, store.CommitRequest{}))
-	}
-	// A Fingerprint can make two inputs count as one. A worker that resumes the
-	// run later must go on with the one that is used now.
-	if f.req.Body != nil && f.req.sameInput(&owned) && !bytes.Equal(owned.Input, f.req.Input) {
-		owned.Input = f.req.Input
-		if err := e.Store.Commit(context.WithoutCancel(ctx), store.CommitRequest{Claim: owned.Claim(), Spec: &owned.Spec}); err != nil {
-			_ = e.release(ctx, &owned, store.CommitRequest{}) // The claim ends whatever this returns.
-			return nil, until, err
-		}
 	}
 	return &owned, until, nil
 }

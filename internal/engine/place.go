@@ -110,7 +110,7 @@ func (e *Engine) place(ctx context.Context, req *Request, how manner) (placed, e
 // renew restarts or retries an owned run, if that is still what it needs.
 func (e *Engine) renew(ctx context.Context, req *Request, run store.Run, how manner) (placed, error) {
 	create := req.Create(e.Clock.Now(), how.own)
-	commit := store.CommitRequest{Claim: run.Claim(), State: &create.State}
+	commit := store.CommitRequest{State: &create.State}
 	act, err := req.decide(&run, how)
 	switch act {
 	case restart:
@@ -140,8 +140,7 @@ func (e *Engine) renew(ctx context.Context, req *Request, run store.Run, how man
 	if !create.Own {
 		return placed{Run: run}, e.release(ctx, &run, commit)
 	}
-	if err := e.Store.Commit(context.WithoutCancel(ctx), commit); err != nil {
-		_ = e.release(ctx, &run, store.CommitRequest{}) // The claim ends whatever this returns.
+	if err := e.amend(ctx, &run, commit); err != nil {
 		return placed{}, err
 	}
 	return placed{run, true, act == restart}, nil

@@ -151,7 +151,7 @@ func (l *Live) attemptFailed(ctx context.Context, a *attempt, failure error, tim
 	case expired && !errors.Is(recorded, context.DeadlineExceeded):
 		recorded = fmt.Errorf("%w: %w", context.DeadlineExceeded, recorded)
 	}
-	if l.call.AtMostOnce && (timedOut || expired || advice.unknown) {
+	if l.call.AtMostOnce && (timedOut || expired || advice.unknown || errors.Is(recorded, ErrUnknownOutcome)) {
 		l.Detail.Unknown, advice.permanent = true, true
 		recorded = Describe(fmt.Sprintf("it may have had its effect: %v", recorded), recorded, ErrUnknownOutcome)
 	}

@@ -32,11 +32,11 @@ func TxStep[O any](ctx context.Context, s *Scope, c *Call, fn func(context.Conte
 	})
 }
 
-// transact makes one attempt in a transaction. An error of fn is the attempt's
-// failure, and any other is the store's.
+// transact makes one attempt in a transaction. An error of fn that the store
+// passes on is the attempt's failure, and any other is the store's.
 func (l *Live) transact(a *attempt, db store.Transactor, fn func(*sql.Tx) ([]byte, error)) error {
 	x := l.x
-	var failure error
+	var failure *advice
 	entered := false
 	err := db.Transact(a, store.TransactRequest{Do: func(tx *sql.Tx) (store.CommitRequest, error) {
 		entered = true
@@ -45,12 +45,17 @@ func (l *Live) transact(a *attempt, db store.Transactor, fn func(*sql.Tx) ([]byt
 		defer x.env.openTx.Add(-1)
 		defer a.inTx.Store(false)
 		var data []byte
-		goroutine.Enter(goroutine.Tx, func() { data, failure = fn(tx) })
+		var err error
+		goroutine.Enter(goroutine.Tx, func() { data, err = fn(tx) })
+		if err != nil {
+			failure = &advice{err: err}
+			return store.CommitRequest{}, failure
+		}
 		l.Detail.Until, l.Detail.Error = time.Time{}, nil
-		return l.request(store.StepCompleted, data), failure
+		return l.request(store.StepCompleted, data), nil
 	}})
 	switch {
-	case failure != nil:
+	case failure != nil && err == error(failure): //nolint:errorlint // The store wraps it if the fault was its own.
 		return failure
 	case err != nil && !entered && a.Err() != nil:
 		return a.Err()
