@@ -3,6 +3,7 @@ package admin
 import (
 	"bytes"
 	"cmp"
+	"crypto/rand"
 	"encoding/json"
 	"fmt"
 	"html/template"
@@ -35,6 +36,9 @@ var formats = template.FuncMap{
 	"pretty":   pretty,
 	"brief":    brief,
 	"reason":   reason,
+	"gist":     gist,
+	"logLine":  logLineOf,
+	"once":     rand.Text,
 	"label":    func(status any) string { return label(fmt.Sprint(status)) },
 	"tone":     func(status any) string { return cmp.Or(tones[fmt.Sprint(status)], "idle") },
 	"meter":    meterOf,
@@ -175,6 +179,35 @@ var ownPrefix = regexp.MustCompile(`^durable: (run "(\\.|[^"\\])*": )?`)
 
 // reason returns an error's text without the run's ID, which the page already shows.
 func reason(e *view.Error) string { return ownPrefix.ReplaceAllString(e.Message, "") }
+
+// gist returns as much of an error as fits in a list: no stack, and no run's ID.
+func gist(text string) string {
+	first, _, _ := strings.Cut(strings.TrimSpace(ownPrefix.ReplaceAllString(text, "")), "\n")
+	return clip(240, first)
+}
+
+// logLine is a line of [log/slog.TextHandler] in parts. One of any other form is all Message.
+type logLine struct{ Time, Level, Tone, Message, Attributes string }
+
+var logForm = regexp.MustCompile(`^time=\S+T(\S+) level=(\S+) msg=("(?:\\.|[^"\\])*"|\S*)(.*)$`)
+
+func logLineOf(text string) logLine {
+	m := logForm.FindStringSubmatch(text)
+	if m == nil {
+		return logLine{Message: text}
+	}
+	line := logLine{Time: m[1], Level: m[2], Tone: "idle", Message: m[3], Attributes: m[4]}
+	// Escapes stay, so that a message cannot pass for several lines.
+	if len(m[3]) > 1 && m[3][0] == '"' && !strings.Contains(m[3], `\`) {
+		line.Message = strings.Trim(m[3], `"`)
+	}
+	if strings.HasPrefix(line.Level, "WARN") {
+		line.Tone = "warn"
+	} else if strings.HasPrefix(line.Level, "ERROR") {
+		line.Tone = "bad"
+	}
+	return line
+}
 
 // meter is a loop's progress as the widths of a bar.
 type meter struct{ Done, Failed string }

@@ -131,7 +131,7 @@ func (s *server) cancelForm(ctx context.Context, f *query) (string, error) {
 }
 
 func (s *server) signalForm(ctx context.Context, f *query) (string, error) {
-	req := signalRequest{Name: f.id("name"), Payload: f.json("payload")}
+	req := signalRequest{Name: f.id("name"), Payload: f.json("payload"), DedupKey: f.Get("once")}
 	if f.err != nil {
 		return "", f.err
 	}

@@ -142,8 +142,9 @@ func (s *shop) bill(ctx context.Context, in billingInput) (receipt, error) {
 		return receipt{}, err
 	}
 	sum := durable.NewTask("sum-usage", func(ctx context.Context, region string) (fields, error) {
-		time.Sleep(time.Duration(s.pace.Load()) * time.Duration(len(region)) * 2300 * time.Millisecond)
-		return fields{"cents": len(region) * 1_284_113, "events": len(region) * 90_417}, nil
+		weight := len(region) + int(region[0])%7
+		time.Sleep(time.Duration(s.pace.Load()) * time.Duration(weight) * 2300 * time.Millisecond)
+		return fields{"cents": weight * 1_284_113, "events": weight * 90_417}, nil
 	})
 	if _, err := sum.Map(ctx, in.Regions, durable.Concurrency(3), durable.KeyBy(func(r string) string { return r })); err != nil {
 		return receipt{}, err
