@@ -79,7 +79,11 @@ func (s *Store) purge(ctx context.Context, log logID, floor int64, cursor string
 		case highest == "":
 			highest = log.key(slot)
 		default:
-			g.Go(func() error { return s.objects.remove(each, log.key(slot)) })
+			g.Go(func() error {
+				s.removals <- struct{}{}
+				defer func() { <-s.removals }()
+				return s.objects.remove(each, log.key(slot))
+			})
 		}
 	}
 	if err := g.Wait(); err != nil {

@@ -3,6 +3,8 @@ package blob_test
 import (
 	"fmt"
 	"io"
+	"log"
+	"os"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -13,6 +15,12 @@ import (
 )
 
 func TestMain(m *testing.M) {
+	if url := os.Getenv(childVariable); url != "" {
+		if err := childMain(url); err != nil {
+			log.Fatal(err)
+		}
+		return
+	}
 	goleak.VerifyTestMain(m, goleak.IgnoreCurrent()) // A dependency of the fakes starts one in init.
 }
 

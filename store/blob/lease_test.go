@@ -144,7 +144,7 @@ func TestOwnerWhoseClockIsAheadStillLapses(t *testing.T) {
 	defer b.Close()
 	synctest.Test(t, func(t *testing.T) {
 		time.Sleep(24 * time.Hour)
-		owner := blob.NewGated(b, lease, func(ctx context.Context, _ blob.Request, send func() error) error {
+		owner := blob.NewGated(b, lease, func(_ context.Context, _ blob.Request, send func() error) error {
 			if t.Context().Err() != nil {
 				return errOffline
 			}
@@ -335,7 +335,7 @@ func TestHoldGivesUpWhenWritesOutlastTheLease(t *testing.T) {
 	inBubble(t, func(t *testing.T, b *cdk.Bucket) {
 		owner := spawn(t, b)
 		claim := own(t, owner, "run")
-		owner.set(func(ctx context.Context, _ blob.Request, send func() error) error {
+		owner.set(func(_ context.Context, _ blob.Request, send func() error) error {
 			time.Sleep(lease)
 			return send()
 		})

@@ -45,7 +45,7 @@ const (
 	tempFolder  = "durable/tmp/"
 
 	fullPage = 1000
-	// parallel bounds the requests that one call has in flight.
+	// parallel bounds the runs, or the objects of a run, that a call works on at once.
 	parallel = 32
 )
 

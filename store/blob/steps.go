@@ -3,6 +3,7 @@ package blob
 import (
 	"cmp"
 	"context"
+	"iter"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -178,7 +179,7 @@ func (x *stepIndex) apply(c *change) {
 
 func (x *stepIndex) page(req *store.StepsRequest) []*stepRecord {
 	at, exact := x.find(req.After)
-	var order func(func(int, *stepRecord) bool)
+	var order iter.Seq2[int, *stepRecord]
 	switch {
 	case req.Reverse && req.After == 0:
 		order = slices.Backward(x.steps)

@@ -25,6 +25,8 @@ type Store struct {
 	objects objects
 	lease   time.Duration
 	serial  atomic.Int64
+	// removals bounds the requests of all deletions together.
+	removals chan struct{}
 
 	// life ends with Close, which then waits for busy: every call and owner.
 	life context.Context
@@ -54,7 +56,7 @@ var (
 
 func newStore(o objects, cfg config) *Store {
 	s := &Store{
-		objects: o, lease: cfg.lease,
+		objects: o, lease: cfg.lease, removals: make(chan struct{}, parallel),
 		owners: map[logID]*owner{}, forsaken: map[string]forsaken{}, heads: map[logID]head{}, indexes: map[logID]*stepIndex{},
 	}
 	s.serial.Store(mathrand.Int64N(1 << 62))
