@@ -80,11 +80,11 @@ func Prepare(fn func(*http.Request) error) Option {
 }
 
 // MaxBody sets the limit on a response's body, after decompression. The default is
-// 8 MiB. Past 10 MiB, raise the engine's MaxPayload too, to one and a half times as much.
+// 8 MiB. With a higher one, raise the engine's MaxPayload too, to twice as much.
 func MaxBody(bytes int) Option {
 	return option(func(c *Client) {
-		if c.maxBody = bytes; bytes < 0 || bytes > 512<<20 {
-			c.refuse("MaxBody(%d) is out of range; use 0 to 512 MiB", bytes)
+		if c.maxBody = bytes; bytes < 0 || bytes > 256<<20 {
+			c.refuse("MaxBody(%d) is out of range; use 0 to 256 MiB", bytes)
 		}
 	})
 }

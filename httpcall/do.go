@@ -35,6 +35,9 @@ type Response struct {
 	Body   []byte
 }
 
+// sessionHeaders are those through which a server hands out a credential.
+var sessionHeaders = []string{"Set-Cookie", "Set-Cookie2", "Authorization", "Authentication-Info", "Proxy-Authentication-Info"}
+
 // input is what identifies a call. Runs in flight depend on its fields.
 type input struct {
 	Method, URL string
@@ -96,7 +99,9 @@ func (c *Client) attempt(ctx context.Context, r Request, key string) (checkpoint
 	}
 	defer resp.Body.Close()
 	if !c.keepCookies {
-		resp.Header = httpwire.WithoutCredentials(resp.Header)
+		for _, name := range sessionHeaders {
+			resp.Header.Del(name)
+		}
 	}
 	if resp.StatusCode >= http.StatusBadRequest {
 		return checkpoint{}, c.failure(req, resp)

@@ -3,7 +3,6 @@ package httpcall
 import (
 	"errors"
 	"fmt"
-	"net/http"
 
 	"github.com/durable/durable/internal/httpwire"
 )
@@ -23,11 +22,12 @@ type StatusError struct {
 	// Origin is the scheme, host and port of the request's URL.
 	Origin     string
 	StatusCode int
-	// Header is as in [Response].
-	Header http.Header
 	// Body is the start of the body, up to 64 KiB. Truncated means that it is not the whole.
 	Body      []byte
 	Truncated bool
+	// Header is as in [Response], with canonical names. It is not an [net/http.Header],
+	// because the engine leaves that type out of the errors that it records.
+	Header map[string][]string
 }
 
 // Error returns a text such as "POST https://api.example.com: 402 Payment Required".

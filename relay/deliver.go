@@ -67,15 +67,12 @@ func (r *Relay) attempt(ctx context.Context, e envelope) (delivered, error) {
 	if resp.StatusCode/100 == 2 {
 		return delivered{Status: resp.StatusCode}, nil
 	}
-	header := httpwire.WithoutCredentials(resp.Header)
-	header.Del("Location") // A redirect often repeats the path and the query.
-	err = &httpcall.StatusError{
-		Method: req.Method, Origin: e.Origin, StatusCode: resp.StatusCode, Header: header, Body: answer, Truncated: more || readErr != nil,
-	}
-	if resp.StatusCode == statusNonRetryable && strings.EqualFold(header.Get(headerNonRetryable), "true") {
+	// The answer's header is left out: a redirect's often repeats the path and the query.
+	err = &httpcall.StatusError{Method: req.Method, Origin: e.Origin, StatusCode: resp.StatusCode, Body: answer, Truncated: more || readErr != nil}
+	if resp.StatusCode == statusNonRetryable && strings.EqualFold(resp.Header.Get(headerNonRetryable), "true") {
 		return delivered{}, durable.Permanent(err)
 	}
-	if wait, ok := httpwire.RetryAfter(header, time.Now(), maxRetryAfter); ok {
+	if wait, ok := httpwire.RetryAfter(resp.Header, time.Now(), maxRetryAfter); ok {
 		return delivered{}, durable.RetryAfter(err, r.pace(wait))
 	}
 	return delivered{}, err

@@ -30,7 +30,8 @@ type Record struct {
 	// Attempts is as in [durable.StepRecord].
 	Attempts []durable.Attempt
 	// Err is why it failed. If the destination answered, [errors.As] finds a
-	// [*github.com/durable/durable/httpcall.StatusError] with the first 4 KiB of the answer.
+	// [*github.com/durable/durable/httpcall.StatusError] with the status and
+	// the first 4 KiB of the body.
 	Err error
 }
 

@@ -41,16 +41,6 @@ func Canonical(h http.Header) (http.Header, error) {
 	return out, nil
 }
 
-// WithoutCredentials returns a copy of a response's header without the fields
-// through which a server hands out a session.
-func WithoutCredentials(h http.Header) http.Header {
-	h = h.Clone()
-	for _, name := range []string{"Set-Cookie", "Set-Cookie2", "Authorization", "Authentication-Info", "Proxy-Authentication-Info"} {
-		h.Del(name)
-	}
-	return h
-}
-
 // RetryAfter returns the wait, from zero to limit, that a response asks for in
 // seconds or as a date. A date is measured from the response's own Date, if it has
 // one, so that the two machines' clocks need not agree.
