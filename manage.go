@@ -43,7 +43,10 @@ func (e *Engine) Retry(ctx context.Context, runID string, opts ...RetryOption) e
 
 // RetryAll retries every run that matches, and returns how many. Without
 // [Filter.Statuses] it takes the failed, blocked and compensation_failed runs: the
-// dead-letter queue. It passes over runs that cannot be retried.
+// dead-letter queue. It passes over runs that cannot be retried. Unless
+// [Filter.Parent] is set, it also passes over a child that was started with
+// [Workflow.Call], which is retried with its parent, and one whose parent has been
+// cancelled or compensated.
 func (e *Engine) RetryAll(ctx context.Context, f Filter, opts ...RetryOption) (int, error) {
 	c, err := e.configureRetry(opts)
 	if err != nil {
@@ -54,6 +57,13 @@ func (e *Engine) RetryAll(ctx context.Context, f Filter, opts ...RetryOption) (i
 	}
 	count := 0
 	for run, err := range e.Runs(ctx, f) {
+		dependent := false
+		if err == nil && run.Parent != "" && f.Parent == "" {
+			dependent, err = e.core.Dependent(ctx, run.ID)
+		}
+		if dependent {
+			continue
+		}
 		if err == nil {
 			err = e.core.Retry(ctx, run.ID, c.Reopening)
 		}

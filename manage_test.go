@@ -72,6 +72,18 @@ func TestDeadLetterQueue(t *testing.T) {
 	})
 }
 
+func TestRetryAllLeavesTheChildrenOfACompensatedParent(t *testing.T) {
+	everyStore(t, func(s *site) {
+		e, child := s.engine(), s.child()
+		require.Error(s, s.run(e, func(ctx context.Context) error {
+			durable.Compensate(ctx, s.upper(), "undo")
+			return errors.Join(errOf(must(child.Spawn(ctx, "bad1")).Wait(ctx)), errOf(child.Call(ctx, "bad2")))
+		}))
+		assert.Equal(s, 0, must(e.RetryAll(s.ctx, durable.Filter{})))
+		assert.Equal(s, 2, must(e.RetryAll(s.ctx, durable.Filter{Parent: "run"})))
+	})
+}
+
 func TestRewindToAStep(t *testing.T) {
 	everyStore(t, func(s *site) {
 		fn := func(ctx context.Context) error {

@@ -37,7 +37,7 @@ func name(req *Request, l *runctx.Live) {
 func CallChild[O any](ctx context.Context, s *runctx.Scope, c *runctx.Call, req *Request) (O, error) {
 	e := Of(s)
 	return runctx.Resolve(ctx, s, identify(c, steppath.Child, req), func(l *runctx.Live) (out O, err error) {
-		req.Parent = l.Exec().Claim().RunID
+		req.Parent, req.Called = l.Exec().Claim().RunID, true
 		name(req, l)
 		f := &follower{id: req.ID, req: req, queued: true, step: l}
 		reopened, first := l.Status == store.StepReopened, !l.Waiting()

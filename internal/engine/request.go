@@ -43,6 +43,7 @@ type Request struct {
 	At    time.Time
 
 	Parent, Origin, Schedule string
+	Called                   bool
 	Tick                     time.Time
 }
 
@@ -56,7 +57,7 @@ func (r *Request) Create(now time.Time, own bool) store.CreateRequest {
 			Created: now, Input: r.Input, Fingerprint: r.Fingerprint[:],
 		},
 		State: store.State{Status: store.Pending, Due: now, Detail: record.Encode(&record.Run{
-			Seed: rand.Text(), Origin: r.Origin, Schedule: r.Schedule, Tick: r.Tick, Timeout: r.Timeout,
+			Seed: rand.Text(), Origin: r.Origin, Called: r.Called, Schedule: r.Schedule, Tick: r.Tick, Timeout: r.Timeout,
 		})},
 	}
 	if r.Queue != nil {

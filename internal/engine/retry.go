@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"iter"
 	"maps"
@@ -64,6 +65,27 @@ func (e *Engine) Retry(ctx context.Context, id string, how Reopening) error {
 		}
 		return e.reopen(ctx, run, detail, how)
 	})
+}
+
+// Dependent reports whether a run should be retried only through its parent: the
+// parent has acted on its outcome, or has been called off.
+func (e *Engine) Dependent(ctx context.Context, id string) (bool, error) {
+	run, err := e.Get(ctx, id, false)
+	if err != nil || run.Parent == "" {
+		return false, err
+	}
+	detail, err := record.OfRun(&run)
+	if err != nil || detail.Called {
+		return detail.Called, err
+	}
+	parent, err := e.Get(ctx, run.Parent, false)
+	if errors.Is(err, store.ErrNotFound) {
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	detail, err = record.OfRun(&parent)
+	return detail.Cause != nil || parent.Status == store.Cancelled, err
 }
 
 func nothingToRetry(id string) error {
@@ -192,7 +214,9 @@ func (e *Engine) pending(run *store.Run, detail *record.Run) *store.State {
 func (e *Engine) Rewind(ctx context.Context, id, step string) error {
 	return e.edit(ctx, id, func(run *store.Run, detail *record.Run) (req store.CommitRequest, err error) {
 		// A new seed gives the steps that run again new idempotency keys and new children.
-		fresh := record.Run{Seed: rand.Text(), Origin: detail.Origin, Schedule: detail.Schedule, Tick: detail.Tick, Timeout: detail.Timeout}
+		fresh := record.Run{
+			Seed: rand.Text(), Origin: detail.Origin, Called: detail.Called, Schedule: detail.Schedule, Tick: detail.Tick, Timeout: detail.Timeout,
+		}
 		req = store.CommitRequest{DropFrom: 1, DropCancel: true}
 		switch {
 		case step == "":

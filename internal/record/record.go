@@ -18,7 +18,9 @@ type Run struct {
 	// Seed is the random value behind idempotency keys and children's IDs.
 	Seed string `json:"seed"`
 	// Origin is the idempotency key of the step that started the run, if one did.
-	Origin   string    `json:"origin,omitempty"`
+	Origin string `json:"origin,omitempty"`
+	// Called marks a child whose outcome is that of a step of its parent.
+	Called   bool      `json:"called,omitempty"`
 	Schedule string    `json:"schedule,omitempty"`
 	Tick     time.Time `json:"tick,omitzero"`
 
