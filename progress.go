@@ -13,8 +13,9 @@ import (
 // outermost loop ends, one line sums it up, unless all of it was replayed. Replayed
 // items count as done, and do not count towards the rate.
 //
-// The bars are drawn below the cursor, so the program's own output goes above them.
-// Writes to w come one at a time, and none after [Engine.Close].
+// The bars are drawn below the cursor, and never erase the program's own output. If
+// that is several lines within a tenth of a second, a piece of a bar may stay beside
+// them. Writes to w come one at a time, and none after [Engine.Close].
 func ShowProgress(w io.Writer) Option {
 	if w == nil {
 		return Options()

@@ -91,7 +91,9 @@ func (p *program) execute(r durable.Run) advice {
 }
 
 func (p *program) adviseOnUnknown(r *report) []advice {
-	i := slices.IndexFunc(r.failed.records, func(s durable.StepRecord) bool { return errors.Is(s.Err, durable.ErrUnknownOutcome) })
+	i := slices.IndexFunc(r.failed.records, func(s durable.StepRecord) bool {
+		return s.Run == "" && errors.Is(s.Err, durable.ErrUnknownOutcome) // A child's is decided on the child.
+	})
 	if i < 0 {
 		return nil
 	}
@@ -117,11 +119,27 @@ func (p *program) adviseOnWaits(r *report) []advice {
 	for _, s := range r.open.records {
 		switch {
 		case s.Status != durable.StepStatusWaiting:
-		case s.Kind == "signal" && s.Task != "":
-			next = append(next, advice{fmt.Sprintf("To send the signal %q", s.Task), p.suggest("signal", []string{spell(r.ID), s.Task, "JSON"})})
+		case s.Kind == "signal":
+			for _, name := range signalsOf(s) {
+				next = append(next, advice{fmt.Sprintf("To send the signal %q", name), p.suggest("signal", []string{spell(r.ID), name, "JSON"})})
+			}
 		case s.Run != "":
 			next = append(next, advice{"To see the run that it awaits", p.suggestOn("show", s.Run)})
 		}
 	}
 	return next
+}
+
+// signalsOf returns the signals that a step waits for. A wait for several is named
+// after them all.
+func signalsOf(s durable.StepRecord) []string {
+	if s.Kind != "signal" {
+		return nil
+	}
+	for _, joint := range []string{" or ", " and "} {
+		if names := strings.Split(s.Task, joint); len(names) > 1 && slices.IsSorted(names) {
+			return names
+		}
+	}
+	return []string{s.Task}
 }

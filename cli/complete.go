@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -82,22 +83,18 @@ func statusesThat(finished bool) []durable.Status {
 }
 
 // latestSteps completes from the steps of the run that the first argument names.
-func (p *program) latestSteps(word func(durable.StepRecord) string, statuses ...durable.StepStatus) completer {
+func (p *program) latestSteps(wordsOf func(durable.StepRecord) []string, statuses ...durable.StepStatus) completer {
 	return func(ctx context.Context, args []string, _ string) []string {
 		if len(args) == 0 {
 			return nil
 		}
-		found := distinct(lookUp(ctx, p, func(e *durable.Engine) ([]durable.StepRecord, error) {
+		return distinct(slices.Concat(lookUp(ctx, p, func(e *durable.Engine) ([]durable.StepRecord, error) {
 			return collect(e.FindSteps(ctx, view.ParseID(args[0]), durable.StepFilter{Statuses: statuses, Reverse: true}), 10*maxCompletions)
-		}, word))
-		if len(found) > 0 && found[0] == "" {
-			return found[1:]
-		}
-		return found
+		}, wordsOf)...))
 	}
 }
 
-func stepName(s durable.StepRecord) string { return spell(s.Name) }
+func stepName(s durable.StepRecord) []string { return []string{spell(s.Name)} }
 
 func (p *program) queueNames(ctx context.Context, _ []string, _ string) []string {
 	return lookUp(ctx, p, func(e *durable.Engine) ([]durable.QueueRecord, error) { return e.Queues(ctx) },

@@ -123,7 +123,7 @@ func (x *execution) failed(ctx context.Context, e *durable.Engine, run durable.R
 	if r, err := survey(ctx, e, run, 0); err == nil {
 		next = append(next, p.advise(r)...)
 	}
-	p.notef("Run %s %s:\n%s\n%s", spell(run.ID), ending(run.Status), indented(runError(run.ID, run.Err), "  "), adviceText(next))
+	p.notef("Run %s %s:\n%s\n%s", spell(run.ID), ending(run.Status), indented(ownFrames(runError(run.ID, run.Err)), "  "), adviceText(next))
 	return exit{code, errReported}
 }
 

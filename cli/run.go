@@ -199,10 +199,10 @@ func explainRefusal(err error) error {
 
 // launch opens the engine for a command that executes or starts runs.
 func (p *program) launch(ctx context.Context, how access, extra durable.Option, fn func(*durable.Engine) error) error {
-	return p.open(ctx, how, durable.Options(extra, notify.ManagedRunner(os.Getenv)), func(e *durable.Engine) error {
+	return p.open(ctx, how, durable.Options(extra, notify.ManagedRunner(os.Getenv, notify.Logger(p.logger(true)))), func(e *durable.Engine) error {
 		if p.Setup != nil {
 			if err := p.Setup(ctx, e); err != nil {
-				return fmt.Errorf("setting up: %w", err)
+				return cmp.Or(ctx.Err(), exitf(exitError, "setting up: %w", err))
 			}
 		}
 		return fn(e)

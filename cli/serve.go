@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
+	_ "time/tzdata" // --time-zone must work on Windows and in an empty container.
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"

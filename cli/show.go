@@ -145,7 +145,7 @@ func (p *program) printReport(r *report) {
 		}
 	}
 	if r.Err != nil {
-		lines := strings.Split(strings.TrimSpace(runError(r.ID, r.Err)), "\n")
+		lines := strings.Split(strings.TrimSpace(ownFrames(runError(r.ID, r.Err))), "\n")
 		if len(lines) > shownLines {
 			lines = append(lines[:shownLines], "... (--json has the rest)")
 		}

@@ -14,17 +14,11 @@ import (
 func (p *program) signalCommand() *cobra.Command {
 	var key string
 	var keep bool
-	awaited := p.latestSteps(func(s durable.StepRecord) string {
-		if s.Kind == "signal" {
-			return s.Task
-		}
-		return ""
-	}, durable.StepStatusWaiting)
 	cmd := p.engineCommand(spec{
 		use: "signal ID NAME [JSON | @file | -]", short: "Send a signal to a run",
 		long:    "Without a payload, it sends null. The signal is kept until the run waits for it.",
 		example: "signal order-7 paid 1250\nsignal order-7 shipped @label.json --dedup-key parcel-1",
-		min:     2, max: 3, complete: []completer{p.runIDs(statusesThat(false)...), awaited},
+		min:     2, max: 3, complete: []completer{p.runIDs(statusesThat(false)...), p.latestSteps(signalsOf, durable.StepStatusWaiting)},
 	}, func(ctx context.Context, e *durable.Engine, args []string) (err error) {
 		var payload json.RawMessage
 		if len(args) == 3 {

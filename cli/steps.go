@@ -80,7 +80,7 @@ func stepNote(s durable.StepRecord) string {
 	case s.Run != "":
 		return "run " + spell(s.Run) + until
 	case s.Kind == "signal":
-		return "a signal" + until
+		return "awaited since " + moment(s.Started) + until
 	default:
 		return moment(s.Until)
 	}

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"fmt"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -147,3 +148,10 @@ func span(d time.Duration) string {
 		return two(day, time.Hour, "d", "h")
 	}
 }
+
+// libraryFrame matches a call in a stack trace, with the line that has its place.
+var libraryFrame = regexp.MustCompile(`(?m)^(created by )?(` + regexp.QuoteMeta(modulePath) +
+	`(/cli|/internal/\w+)?\.|github\.com/spf13/cobra\.|runtime/debug\.|panic\().*\n\t.*\n?`)
+
+// ownFrames leaves only the application's calls in the stack trace of a panic.
+func ownFrames(text string) string { return libraryFrame.ReplaceAllString(text, "") }
