@@ -19,7 +19,9 @@ type cluster struct {
 	bin, dir, password string
 	port               int
 	running            bool
-	account            *Account
+	// dismiss ends the watchdog.
+	dismiss func()
+	account *Account
 }
 
 func newCluster(settings []string) (_ *cluster, err error) {
@@ -33,6 +35,7 @@ func newCluster(settings []string) (_ *cluster, err error) {
 	if c.dir, err = os.MkdirTemp("", "durable-pg-"); err != nil {
 		return nil, err
 	}
+	c.dismiss = c.watch()
 	if err := c.create(settings); err != nil {
 		return nil, errors.Join(err, c.remove())
 	}
@@ -64,7 +67,8 @@ func (c *cluster) create(settings []string) error {
 	if err != nil {
 		return err
 	}
-	err = c.run("initdb", "-D", c.data(), "-U", "durable", "--pwfile", passwordFile, "--auth", "scram-sha-256",
+	// SCRAM is slow on purpose, and tests connect thousands of times.
+	err = c.run("initdb", "-D", c.data(), "-U", "durable", "--pwfile", passwordFile, "--auth", "md5",
 		"--encoding", "UTF8", "--no-locale", "--no-sync")
 	if err != nil {
 		return err
@@ -120,7 +124,10 @@ func (c *cluster) stop() error {
 	return c.run("pg_ctl", "stop", "-w", "-D", c.data(), "-m", "immediate")
 }
 
-func (c *cluster) remove() error { return errors.Join(c.stop(), os.RemoveAll(c.dir)) }
+func (c *cluster) remove() error {
+	defer c.dismiss()
+	return errors.Join(c.stop(), os.RemoveAll(c.dir))
+}
 
 func (c *cluster) run(program string, args ...string) error {
 	// A file, because the server would inherit a pipe and keep it open.

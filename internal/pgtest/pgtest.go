@@ -75,6 +75,9 @@ func must(t testing.TB, err error) {
 // Shared is one server for all the tests of a package, started by the first that
 // needs it. TestMain calls Close. The zero value is ready for use.
 type Shared struct {
+	// Settings are those of [Launch].
+	Settings []string
+
 	once   sync.Once
 	server *Server
 	err    error
@@ -90,7 +93,7 @@ func (s *Shared) Get(t testing.TB) *Server {
 
 // Launch is Get for code that has no test.
 func (s *Shared) Launch() (*Server, error) {
-	s.once.Do(func() { s.server, s.err = Launch() })
+	s.once.Do(func() { s.server, s.err = Launch(s.Settings...) })
 	return s.server, s.err
 }
 

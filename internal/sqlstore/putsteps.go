@@ -36,11 +36,12 @@ func isLoneStep(req *store.CommitRequest) bool {
 }
 
 // commitLoneStep checks the claim and writes the step in one statement. If the
-// claim is stale or the step may replace a large one, it leaves it to a batch.
+// claim is stale, the run is locked or the step may replace a large one, it
+// leaves the step to a batch.
 func (s *Store) commitLoneStep(req *store.CommitRequest) (done bool, err error) {
 	args := appendStep(make([]Value, 0, stepWidth+1), raw(key(req.Claim.RunID)), &req.Steps[0])
 	changed, err := s.backend.Exec(insertStep+`SELECT num, $2, $3, $4, $5, $6, $7, $8, $9, $10 FROM @runs
-WHERE id = $1 AND epoch = $11 AND owner IS NOT NULL AND last_large < $2 {lock}`+replaceStep,
+WHERE id = $1 AND epoch = $11 AND owner IS NOT NULL AND last_large < $2 {skip}`+replaceStep,
 		append(args, Int(req.Claim.Epoch))...)
 	return changed > 0, err
 }

@@ -61,43 +61,52 @@ type writer struct {
 	crowd int
 }
 
+// errApart tells an op whose batch failed to try again by itself.
+var errApart = errors.New("the batch failed")
+
 // write applies an op, in a transaction that it may share with others.
 func (s *Store) write(ctx context.Context, o *op) error {
 	if err := s.check(ctx); err != nil {
 		return err
 	}
 	o.ctx = ctx
-	if lead, err := s.writer.join(o); !lead {
-		return err
+	lead, err := s.writer.join(o)
+	if lead {
+		err = s.lead(o)
 	}
+	if errors.Is(err, errApart) {
+		return s.writeSingly(ctx, o)
+	}
+	return err
+}
+
+// lead commits o with the ops that are waiting, and passes the lead on.
+func (s *Store) lead(o *op) error {
 	ops := []*op{o}
 	defer func() { s.writer.leave(ops[1:]) }()
-
 	var p patience
 	for {
 		ops = s.writer.gather(ops)
-		err := s.commit(ops)
-		if err != nil && len(ops) > 1 && !s.transient(err) {
-			// One bad write must not fail the others, so each tries alone.
-			for i, each := range ops {
-				if err := Use(each.ctx, s, func() error { return s.transaction(ops[i : i+1]) }); err != nil {
-					each.err = err
+		switch err := s.commit(ops); {
+		case err == nil:
+		case s.transient(err) && s.config.OneWriter:
+			// The others wait in the queue, where they can give up.
+			s.writer.putBack(ops[1:])
+			ops = ops[:1]
+			if o.err = s.pause(o.ctx, &p, err); o.err == nil {
+				continue
+			}
+		case len(ops) == 1 && !s.transient(err):
+			o.err = s.describe(err)
+		default:
+			// One bad write, or one locked run, must not hold up the others.
+			for _, each := range ops {
+				if each.err = errApart; s.config.OneWriter {
+					each.err = s.writeSingly(each.ctx, each)
 				}
 			}
-			return o.err
 		}
-		if !s.transient(err) {
-			if err != nil {
-				return s.describe(err)
-			}
-			return o.err
-		}
-		// The others wait in the queue, where they can give up.
-		s.writer.putBack(ops[1:])
-		ops = ops[:1]
-		if err := s.pause(ctx, &p, err); err != nil {
-			return err
-		}
+		return o.err
 	}
 }
 
@@ -107,6 +116,11 @@ func (s *Store) writeApart(ctx context.Context, o *op) error {
 	if s.config.OneWriter {
 		return s.write(ctx, o)
 	}
+	return s.writeSingly(ctx, o)
+}
+
+// writeSingly gives o a transaction of its own, without waiting for a turn.
+func (s *Store) writeSingly(ctx context.Context, o *op) error {
 	if err := Use(ctx, s, func() error { return s.transaction([]*op{o}) }); err != nil {
 		return err
 	}

@@ -130,7 +130,7 @@ func (db *database) Write(fn func(sqlstore.Tx) error) error {
 		// The other limit takes the locks away from a process that is frozen.
 		t.Exec(planning+`, set_config('lock_timeout', $1, true), set_config('idle_in_transaction_session_timeout', $2, true),
   pg_advisory_xact_lock_shared($3)`,
-			milliseconds(db.lockTimeout()), milliseconds(db.lease), sqlstore.Int(db.lessee.marker(db)))
+			milliseconds(db.lockTimeout()), milliseconds(max(db.lease, defaultLease)), sqlstore.Int(db.lessee.marker(db)))
 		receipt.write(t)
 		if err := fn(t); err != nil || t.err != nil {
 			return cmp.Or(err, t.err)

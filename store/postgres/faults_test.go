@@ -210,6 +210,26 @@ func TestLockedRunsAreSkipped(t *testing.T) {
 	require.Equal(t, "run0000000", sqltest.Await(t, s).ID)
 }
 
+func TestALockedRunHoldsUpNoOther(t *testing.T) {
+	t.Parallel()
+	s, ctx := open(t, fresh(t)), t.Context()
+	claim := sqltest.Create(t, s, sqltest.Running("locked"))
+	tx, err := s.DB().Begin()
+	require.NoError(t, err)
+	_, err = tx.Exec("SELECT 1 FROM durable_runs FOR UPDATE")
+	require.NoError(t, err)
+	result := make(chan error, 1)
+	go func() { result <- s.Commit(ctx, sqltest.Step(claim, 1)) }()
+	require.Eventually(t, func() bool {
+		return sqltest.Number(t, s, `SELECT count(*) FROM pg_locks WHERE locktype = 'tuple' AND relation = 'durable_runs'::regclass`) > 0
+	}, sqltest.Patience, 5*time.Millisecond)
+
+	require.NoError(t, sqltest.SmallRun(ctx, s, "other"))
+	require.Empty(t, result)
+	require.NoError(t, tx.Rollback())
+	require.NoError(t, <-result)
+}
+
 func TestQueueLimitsAreExactAcrossStores(t *testing.T) {
 	t.Parallel()
 	address, ctx := fresh(t), t.Context()

@@ -121,22 +121,25 @@ func (db *database) renew(ctx context.Context, always bool) (*term, error) {
 	if err != nil {
 		return nil, err
 	}
+	if last != nil && !last.fresh(db.lease) {
+		db.link.stumble() // What held this process up may have held up the others.
+	}
 	l.term.Store(next)
 	return next, nil
 }
 
-// buryLapsed deletes the owners whose leases have lapsed, and ends the
+// buryLapsed deletes the other owners whose leases have lapsed, and ends the
 // transactions that they left open, where this role may. A Store that has just
 // been cut off itself first gives the others time to come back too.
 func (db *database) buryLapsed(t sqlstore.Tx) {
 	if !db.link.steadyFor(db.lease) {
 		return
 	}
-	t.Exec(`WITH dead AS (DELETE FROM @owners WHERE id IN (SELECT id FROM @owners o WHERE `+lapsed+` {skip}) RETURNING id)
+	t.Exec(`WITH dead AS (DELETE FROM @owners WHERE id IN (SELECT id FROM @owners o WHERE id <> $2 AND `+lapsed+` {skip}) RETURNING id)
 SELECT pg_notify($1, ''), (SELECT count(pg_terminate_backend(l.pid)) FROM pg_locks l JOIN pg_stat_activity a USING (pid)
   WHERE l.locktype = 'advisory' AND l.objsubid = 1 AND (CAST(l.classid AS BIGINT) << 32 | CAST(l.objid AS BIGINT)) = dead.id
     AND a.datname = current_database() AND a.usename = current_user AND l.pid <> pg_backend_pid())
-FROM dead`, sqlstore.Text(db.channel))
+FROM dead`, sqlstore.Text(db.channel), sqlstore.Int(db.lessee.marker(db)))
 }
 
 // Alive has nothing to add to the macro {alive}.

@@ -40,6 +40,12 @@ func (db *database) reconnect() {
 	db.own.Reset()
 }
 
+func (l *link) stumble() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.restored = time.Now()
+}
+
 // steadyFor reports whether the server has been within reach for some time.
 func (l *link) steadyFor(d time.Duration) bool {
 	l.mu.Lock()

@@ -21,7 +21,11 @@ import (
 	"github.com/durable/durable/store/postgres"
 )
 
-var server pgtest.Shared
+var (
+	// No test cuts the power, so only the benchmarks wait for the disk.
+	server      = pgtest.Shared{Settings: []string{"fsync=off"}}
+	benchServer pgtest.Shared
+)
 
 // leaseEnv gives a child process its lease.
 const leaseEnv = "DURABLE_TEST_LEASE"
@@ -35,7 +39,7 @@ func TestMain(m *testing.M) {
 		return postgres.Open(context.Background(), address, postgres.Lease(lease))
 	})
 	code := m.Run()
-	if err := errors.Join(server.Close(), goleak.Find()); err != nil {
+	if err := errors.Join(server.Close(), benchServer.Close(), goleak.Find()); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		code = 1
 	}
@@ -48,7 +52,11 @@ var patient = postgres.Lease(time.Minute)
 // fresh returns the address of an empty schema, which is quicker to make than a
 // database.
 func fresh(t testing.TB) string {
-	address, schema := server.Get(t).URL(), "test_"+strings.ToLower(rand.Text())
+	shared := &server
+	if _, ok := t.(*testing.B); ok {
+		shared = &benchServer
+	}
+	address, schema := shared.Get(t).URL(), "test_"+strings.ToLower(rand.Text())
 	admin(t, address, "CREATE SCHEMA "+schema)
 	t.Cleanup(func() { admin(t, address, "DROP SCHEMA "+schema+" CASCADE") })
 	return with(t, address, "search_path", schema)

@@ -86,9 +86,9 @@ func TestInABubble(t *testing.T) {
 			require.NoError(t, s.Transact(ctx, store.TransactRequest{Do: func(*sql.Tx) (store.CommitRequest, error) {
 				group.Go(func() { assert.NoError(t, s.Commit(ctx, sqltest.Step(claim, 2))) })
 				start := time.Now()
-				_, err := s.DB().Exec("DELETE FROM app")
+				_, err := s.DB().ExecContext(ctx, "DELETE FROM app")
 				assert.ErrorContains(t, err, "locked")
-				assert.LessOrEqual(t, time.Since(start), 5*time.Second)
+				assert.Equal(t, 5*time.Second, time.Since(start))
 				assert.Equal(t, 2, sqltest.Number(t, s, "SELECT count(*) FROM app"))
 				time.Sleep(24 * time.Hour)
 				return sqltest.Step(claim, 1), nil
