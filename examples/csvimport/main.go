@@ -6,8 +6,8 @@
 //	sqlite3 import.db 'SELECT count(*) FROM orders'
 //
 // The header names the columns. Values are stored as the text that they are, so 007
-// and 01/02/2026 are never guessed at. The file is read into memory and checked whole
-// before anything is written.
+// and 01/02/2026 are never guessed at, and a row of totals is a row like any other. The
+// file is read into memory and checked whole before anything is written.
 package main
 
 import (

@@ -127,7 +127,7 @@ func TestRefusals(t *testing.T) {
 	for text, want := range map[string]string{
 		"":                         "no header",
 		"a,b\n1,\xe9":              "line 2 is not utf-8 text",
-		"a\x00,\x00b\x00":          "line 1 is not utf-8 text",
+		"a\x00,\x00b\x00":          "line 1 has a NUL byte",
 		"Report\na,b\n1,2":         "use -skip",
 		"Report,\na,b\n1,2":        "line 2 has 2 values",
 		"a;b,c\n1;2,3":             "-delimiter",

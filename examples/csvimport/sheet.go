@@ -132,14 +132,13 @@ func decode(data []byte, name string) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	line := func(i int) int { return 1 + bytes.Count(decoded[:i], []byte("\n")) }
 	// A decoder puts U+FFFD for what it cannot read. Only valid UTF-8 is trusted to mean it.
-	bad := bytes.IndexByte(decoded, 0)
-	if bad < 0 && !utf8.Valid(data) {
-		bad = bytes.IndexRune(decoded, utf8.RuneError)
+	if i := bytes.IndexRune(decoded, utf8.RuneError); i >= 0 && !utf8.Valid(data) {
+		return "", fmt.Errorf("line %d is not %s text; save the file as CSV in UTF-8, or name its encoding, as in -encoding windows-1252", line(i), name)
 	}
-	if bad >= 0 {
-		return "", fmt.Errorf("line %d is not %s text; save the file as CSV in UTF-8, or name its encoding, as in -encoding windows-1252",
-			1+bytes.Count(decoded[:bad], []byte("\n")), name)
+	if i := bytes.IndexByte(decoded, 0); i >= 0 {
+		return "", fmt.Errorf("line %d has a NUL byte; remove it or, if the file is UTF-16, use -encoding utf-16le", line(i))
 	}
 	text := strings.TrimLeft(strings.TrimSuffix(string(decoded), "\x1a"), "\ufeff") // DOS ended a file with Ctrl-Z.
 	if first, _, _ := strings.Cut(text, "\n"); strings.Contains(strings.TrimRight(first, "\r"), "\r") {
