@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -158,4 +159,24 @@ func TestEndingTheContextEndsAReadOfTheInput(t *testing.T) {
 	}()
 	app := cli.App{DB: ":memory:", Workflows: []durable.ServeOption{greet}}
 	assert.Equal(t, 130, app.Run(ctx, []string{"run", "greet", "--input", "-"}, r, nil, nil))
+}
+
+func TestResumeAfterAnInputLostAField(t *testing.T) {
+	type before struct{ Name, Colour string }
+	type after struct{ Name string }
+	db := filepath.Join(t.TempDir(), "jobs.db")
+	run := func(w durable.AnyWorkflow, code int, words string) string {
+		var out stream
+		app := cli.App{Name: "jobs", DB: db, Workflows: []durable.ServeOption{w}}
+		require.Equal(t, code, app.Run(t.Context(), strings.Fields(words), nil, &out, &out), out.String())
+		return out.String()
+	}
+	old := durable.NewWorkflow("paint", func(context.Context, before) (string, error) { return "", errors.New("no paint") })
+	current := durable.NewWorkflow("paint", func(_ context.Context, in after) (string, error) { return in.Name, nil })
+
+	run(old, 1, `run paint --id p --input {"Name":"door","Colour":"red"}`)
+	assert.Contains(t, run(current, 2, "resume p"), "\n  jobs retry p\n  jobs serve --drain\n")
+	run(current, 0, "retry p")
+	run(current, 0, "serve --drain")
+	assert.Contains(t, run(current, 0, "resume p"), `"door"`)
 }
