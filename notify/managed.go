@@ -177,10 +177,10 @@ func remember[V any](known map[string]V, key string, v V) {
 }
 
 // taskID is the same for a step in every process, so a resume goes on with the task
-// that the crash left. It is a valid ULID, as dotflow's own task IDs are.
+// that the crash left.
 func taskID(ev durable.Event) string {
 	sum := sha256.Sum256(fmt.Appendf(nil, "%d:%s%s", len(ev.RunID), ev.RunID, ev.Step))
-	return fmt.Sprintf("00%X", sum[:12])
+	return fmt.Sprintf("%x", sum[:12])
 }
 
 func runPath(runID string) string {
