@@ -8,7 +8,9 @@ import (
 	"encoding/hex"
 	"fmt"
 	"net/http"
+	"net/http/httptrace"
 	"net/url"
+	"sync/atomic"
 	"time"
 
 	"github.com/durable/durable"
@@ -53,7 +55,9 @@ type checkpoint struct {
 
 // Do sends a request as a step with the given name, or returns its recorded
 // outcome. It is [durable.Task.Call] in every other respect: it takes the same
-// options, and a failure is a [*durable.StepError].
+// options, and a failure is a [*durable.StepError]. With [durable.AtMostOnce], a
+// request that may have been sent and has no usable answer gives
+// [durable.ErrUnknownOutcome].
 //
 // Outside a run, Do makes one attempt, without an Idempotency-Key. Inside another
 // step's function it makes one attempt too, with a key made from that step's key,
@@ -93,9 +97,9 @@ func (c *Client) attempt(ctx context.Context, r Request, key string) (checkpoint
 	if err != nil {
 		return checkpoint{}, err
 	}
-	resp, err := c.http.Do(req)
+	resp, err := c.send(req)
 	if err != nil {
-		return checkpoint{}, httpwire.Redact(err, req.Method, req.URL)
+		return checkpoint{}, err
 	}
 	defer resp.Body.Close()
 	if !c.keepCookies {
@@ -115,7 +119,7 @@ func (c *Client) attempt(ctx context.Context, r Request, key string) (checkpoint
 	body, more, err := httpwire.ReadAtMost(resp.Body, c.maxBody)
 	switch {
 	case err != nil:
-		return checkpoint{}, httpwire.Redact(err, req.Method, req.URL)
+		return checkpoint{}, unanswered{httpwire.Redact(err, req.Method, req.URL)}
 	case more:
 		return checkpoint{}, c.tooLarge(req, "")
 	}
@@ -123,6 +127,22 @@ func (c *Client) attempt(ctx context.Context, r Request, key string) (checkpoint
 		body = nil // As a replay has it.
 	}
 	return checkpoint{Status: resp.StatusCode, Header: httpwire.Pack(resp.Header), Body: body}, nil
+}
+
+func (c *Client) send(req *http.Request) (*http.Response, error) {
+	var dialing, connected atomic.Bool
+	resp, err := c.http.Do(req.WithContext(httptrace.WithClientTrace(req.Context(), &httptrace.ClientTrace{
+		GetConn: func(string) { dialing.Store(true) },
+		GotConn: func(httptrace.GotConnInfo) { connected.Store(true) },
+	})))
+	switch {
+	case err == nil:
+		return resp, nil
+	case dialing.Load() && !connected.Load(): // A transport that reports neither may have sent it.
+		return nil, httpwire.Redact(err, req.Method, req.URL)
+	default:
+		return nil, unanswered{httpwire.Redact(err, req.Method, req.URL)}
+	}
 }
 
 // build makes an attempt's request. Headers are checked here, inside the step,
@@ -169,7 +189,7 @@ func (c *Client) failure(req *http.Request, resp *http.Response) error {
 }
 
 func (c *Client) tooLarge(req *http.Request, size string) error {
-	return durable.Permanent(httpwire.Describe(ErrTooLarge,
+	return durable.Permanent(unanswered{httpwire.Describe(ErrTooLarge,
 		"%s %s: the response's body %sis over the limit of %d bytes; raise httpcall.MaxBody, or save it to a file in a step of your own",
-		req.Method, httpwire.Origin(req.URL), size, c.maxBody))
+		req.Method, httpwire.Origin(req.URL), size, c.maxBody)})
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/durable/durable"
 	"github.com/durable/durable/internal/httpwire"
 )
 
@@ -34,3 +35,13 @@ type StatusError struct {
 func (e *StatusError) Error() string {
 	return fmt.Sprintf("%s %s: %s", e.Method, e.Origin, httpwire.StatusText(e.StatusCode))
 }
+
+// unanswered marks the failure of a request that may have had its effect, so that
+// an AtMostOnce step is not repeated unasked. It answers through Is, which the
+// engine asks only while the error is live: the recorded failure of an ordinary
+// step must not match ErrUnknownOutcome, since there is nothing to decide about it.
+type unanswered struct{ err error }
+
+func (e unanswered) Error() string        { return e.err.Error() }
+func (e unanswered) Unwrap() error        { return e.err }
+func (e unanswered) Is(target error) bool { return target == durable.ErrUnknownOutcome }

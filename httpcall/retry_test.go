@@ -2,7 +2,9 @@ package httpcall_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"net/url"
 	"strings"
@@ -126,14 +128,33 @@ func TestAtMostOnceSendsOnce(t *testing.T) {
 			}
 		})
 		c := httpcall.New(s.Client())
-		err := run(t.Context(), durabletest.Engine(t), func(ctx context.Context) error {
-			_, err := c.Do(ctx, "connect", httpcall.Request{URL: s.URL})
-			require.NoError(t, err)
-			_, err = c.Do(ctx, "pay", httpcall.Request{Method: "POST", URL: s.URL, Body: []byte(body)}, durable.AtMostOnce())
-			return err
-		})
-		require.ErrorAs(t, err, new(*url.Error))
+		e := durabletest.Engine(t)
+		for range 2 {
+			err := run(t.Context(), e, func(ctx context.Context) error {
+				_, err := c.Do(ctx, "connect", httpcall.Request{URL: s.URL})
+				require.NoError(t, err)
+				_, err = c.Do(ctx, "pay", httpcall.Request{Method: "POST", URL: s.URL, Body: []byte(body)}, durable.AtMostOnce())
+				return err
+			})
+			require.ErrorAs(t, err, new(*url.Error))
+			require.ErrorIs(t, err, durable.ErrUnknownOutcome)
+		}
 		require.Len(t, s.seen(), 2)
 		assert.Len(t, s.keys()[1], 32)
 	}
+}
+
+func TestOnlyASentAtMostOnceRequestHasAnUnknownOutcome(t *testing.T) {
+	s := newService(t, func(http.ResponseWriter, *http.Request, int) { panic(http.ErrAbortHandler) })
+	unreachable := httpcall.New(&http.Client{Transport: &http.Transport{
+		DialContext: func(context.Context, string, string) (net.Conn, error) { return nil, errors.New("refused") },
+	}})
+	liveAndReplayed(t, nil, func(ctx context.Context, _ bool) {
+		_, unsent := httpcall.PostJSON[none](ctx, unreachable, "unsent", s.URL, 1, durable.AtMostOnce())
+		_, ordinary := httpcall.PostJSON[none](ctx, nil, "ordinary", s.URL, 1, noDelay)
+		for _, err := range []error{unsent, ordinary} {
+			assert.ErrorAs(t, err, new(*url.Error))
+			assert.NotErrorIs(t, err, durable.ErrUnknownOutcome)
+		}
+	})
 }
