@@ -47,6 +47,10 @@ func (s *Store) endCommit(req *store.CommitRequest, err error) {
 var ErrTxEnded = errors.New("the step's transaction was ended before its checkpoint, and is rolled back; " +
 	"return from the function instead of committing or rolling back")
 
+// ErrUnderTx is what a [Backend] adds to the error of a transaction's function
+// if the database is to blame for it.
+var ErrUnderTx = errors.New("the database failed under a step's transaction")
+
 // Transact implements [store.Transactor].
 func (s *Store) Transact(ctx context.Context, req store.TransactRequest) error {
 	if err := s.check(ctx); err != nil {
@@ -91,10 +95,10 @@ func (s *Store) Transact(ctx context.Context, req store.TransactRequest) error {
 	switch {
 	case err == nil:
 		s.claims.settle(b)
-	case refusal != nil:
-		err = refusal
 	case s.check(context.Background()) != nil:
 		err = store.ErrClosed
+	case refusal != nil && !errors.Is(err, ErrUnderTx):
+		err = refusal
 	default:
 		err = s.describe(err)
 	}

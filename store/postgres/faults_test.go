@@ -73,6 +73,29 @@ func TestEachWriteHappensOnceWhenItsCommitIsCut(t *testing.T) {
 	}
 }
 
+func TestWhoIsToBlameForAFailedTransaction(t *testing.T) {
+	t.Parallel()
+	s := open(t, fresh(t))
+	transact := func(ctx context.Context, statement string) (own, passed error) {
+		passed = s.Transact(t.Context(), store.TransactRequest{Do: func(tx *sql.Tx) (store.CommitRequest, error) {
+			_, own = tx.ExecContext(ctx, statement)
+			return store.CommitRequest{}, own
+		}})
+		require.Error(t, own)
+		return own, passed
+	}
+	own, passed := transact(t.Context(), "SELECT pg_terminate_backend(pg_backend_pid())")
+	require.NotEqual(t, own, passed)
+	require.ErrorIs(t, passed, driver.ErrBadConn)
+
+	own, passed = transact(t.Context(), "SELECT 1 / 0")
+	require.Equal(t, own, passed)
+	short, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)
+	defer cancel()
+	own, passed = transact(short, "SELECT pg_sleep(60)")
+	require.Equal(t, own, passed)
+}
+
 func TestALoneStepIsOneRoundTrip(t *testing.T) {
 	t.Parallel()
 	p := newProxy(t, fresh(t))

@@ -7,6 +7,8 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"slices"
+	"sync/atomic"
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/stdlib"
@@ -24,6 +26,8 @@ type session struct {
 	// finish is set once the application's function has returned.
 	finish  func(sqlstore.Tx) error
 	inDoubt bool
+	// cut is set if the connection was gone before the rollback.
+	cut atomic.Bool
 	// unwatch stops Close from cutting the connection.
 	unwatch func() bool
 }
@@ -67,7 +71,8 @@ func (s *session) run(ctx context.Context, do func(*sql.Tx) error, finish func(s
 	}
 	defer tx.Rollback() //nolint:errcheck // Mostly the transaction has ended already.
 	if err := do(tx); err != nil {
-		return err
+		_ = tx.Rollback()
+		return s.blame(ctx, err)
 	}
 	s.finish = finish
 	if err = tx.Commit(); errors.Is(err, sql.ErrTxDone) {
@@ -75,6 +80,23 @@ func (s *session) run(ctx context.Context, do func(*sql.Tx) error, finish func(s
 	}
 	return err
 }
+
+// blame marks the error of the application's function if the database caused it.
+func (s *session) blame(ctx context.Context, err error) error {
+	// pgx also closes a connection to stop a statement whose context has ended.
+	stopped := ctx.Err() != nil || errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded)
+	switch code := sqlState(err); {
+	case s.cut.Load() && !stopped:
+		return fmt.Errorf("%w: %w", sqlstore.ErrUnderTx, cutError{err})
+	case slices.Contains(faultCodes, code):
+		return fmt.Errorf("%w: %w", sqlstore.ErrUnderTx, err)
+	default:
+		return err
+	}
+}
+
+// faultCodes are a full disk, no memory, an I/O error, damaged data and a damaged index.
+var faultCodes = []string{"53100", "53200", "58030", "XX001", "XX002"}
 
 func (s *session) begin() error {
 	t := s.tx
@@ -113,6 +135,7 @@ func (s *session) Commit() error {
 }
 
 func (s *session) Rollback() error {
+	s.cut.Store(s.tx.conn.IsClosed())
 	s.tx.rollBack()
 	if !s.unwatch() {
 		_ = s.tx.conn.Close(s.db.life) // Its socket is closed, so the pool must not keep it.

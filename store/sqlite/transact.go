@@ -5,11 +5,13 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	modernc "modernc.org/sqlite"
+	lib "modernc.org/sqlite/lib"
 
 	"github.com/durable/durable/internal/sqlstore"
 	"github.com/durable/durable/store"
@@ -34,7 +36,9 @@ func (db *database) Transact(ctx context.Context, do func(*sql.Tx) error, finish
 		return err
 	}
 	defer s.end(tx)
-	if err := do(tx); err != nil {
+	if err := do(tx); isFault(err) {
+		return fmt.Errorf("%w: %w", sqlstore.ErrUnderTx, err)
+	} else if err != nil {
 		return err
 	}
 	if s.guard.broken.Load() {
@@ -49,6 +53,20 @@ func (db *database) Transact(ctx context.Context, do func(*sql.Tx) error, finish
 	}
 	s.guard.armed.Store(false)
 	return tx.Commit()
+}
+
+// isFault reports whether a statement failed for a reason that is not its own.
+func isFault(err error) bool {
+	e, ok := errors.AsType[*modernc.Error](err)
+	if !ok {
+		return false
+	}
+	switch code(e) {
+	case lib.SQLITE_FULL, lib.SQLITE_IOERR, lib.SQLITE_CORRUPT, lib.SQLITE_NOMEM:
+		return true
+	default:
+		return false
+	}
 }
 
 func (s *session) begin(ctx context.Context, db *database) (*sql.Tx, error) {

@@ -1,8 +1,8 @@
 package sqlite_test
 
 import (
+	"database/sql"
 	"io/fs"
-	"maps"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -56,7 +56,7 @@ func (d *disk) afterPowerCut(t *testing.T) *disk {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	next := newDisk(t)
-	for name, data := range maps.All(d.synced) {
+	for name, data := range d.synced {
 		f, _, err := next.Open(name, vfs.OpenCreate)
 		require.NoError(t, err)
 		_, err = f.WriteAt(data, 0)
@@ -115,6 +115,13 @@ func TestFullDisk(t *testing.T) {
 
 	d.full.Store(true)
 	require.ErrorContains(t, s.Commit(ctx, sqltest.Step(claim, 1)), "free some space")
+	var own error
+	err = s.Transact(ctx, store.TransactRequest{Do: func(tx *sql.Tx) (store.CommitRequest, error) {
+		_, own = tx.Exec("CREATE TABLE app AS SELECT zeroblob(3000000)") // more than the cache holds
+		return store.CommitRequest{}, own
+	}})
+	require.Error(t, own)
+	require.ErrorContains(t, err, "the database failed under")
 	require.ErrorContains(t, s.Commit(ctx, sqltest.Finish(claim)), "free some space")
 	require.Equal(t, store.Interrupted, sqltest.Get(t, s, "run").Status)
 
