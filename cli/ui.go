@@ -112,6 +112,8 @@ func (p *program) serveDashboard(ctx context.Context, e *durable.Engine, d *dash
 	if server.Shutdown(grace) != nil {
 		_ = server.Close() // Requests that are still open are cut off, which is all that can fail.
 	}
-	<-served
+	if err := <-served; !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
 	return nil
 }
