@@ -1,3 +1,5 @@
+//go:build unix
+
 package admin_test
 
 import (
@@ -9,7 +11,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
-	"slices"
+	"syscall"
 	"testing"
 	"time"
 
@@ -95,25 +97,28 @@ func BenchmarkMillion(b *testing.B) {
 		b.Run(page.name, func(b *testing.B) {
 			c := client{b, c.handler}
 			require.Contains(b, c.page(page.path), page.shows)
-			median(b, func() { require.Equal(b, http.StatusOK, c.send("GET", page.path, "").Code) })
+			measure(b, func() { require.Equal(b, http.StatusOK, c.send("GET", page.path, "").Code) })
 		})
 	}
 	b.Run("count-all", func(b *testing.B) {
-		median(b, func() {
+		measure(b, func() {
 			_, err := e.Stats(b.Context(), durable.StatsFilter{})
 			require.NoError(b, err)
 		})
 	})
 }
 
-// median reports what a busy machine disturbs less than the mean.
-func median(b *testing.B, op func()) {
-	var took []time.Duration
-	for b.Loop() {
-		began := time.Now()
-		op()
-		took = append(took, time.Since(began))
+// measure reports processor time too, which other programs on the machine hardly
+// change. It includes the counting that goes on in the background.
+func measure(b *testing.B, op func()) {
+	used := func() time.Duration {
+		var usage syscall.Rusage
+		require.NoError(b, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
+		return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 	}
-	slices.Sort(took)
-	b.ReportMetric(took[len(took)/2].Seconds()*1000, "median-ms")
+	before := used()
+	for b.Loop() {
+		op()
+	}
+	b.ReportMetric((used()-before).Seconds()*1000/float64(b.N), "cpu-ms/op")
 }

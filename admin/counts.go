@@ -13,11 +13,13 @@ import (
 // are asked for. A count of many is kept for a time in proportion to it, so that
 // counting takes the same small share of a processor however many pages are open.
 const (
-	fewRuns    = 10_000
+	fewRuns    = 2_000
 	keepPerRun = 30 * time.Microsecond
 	keepAtMost = 5 * time.Minute
 
-	// patience is how long a page waits for the first count before it goes without.
+	// A page takes a count up to recent old while the next is made. It waits for
+	// patience before it makes do with an older one, or none.
+	recent   = time.Minute
 	patience = 100 * time.Millisecond
 	// countTimeout frees the next count from one that hangs on a lost connection.
 	countTimeout = 2 * time.Minute
@@ -94,7 +96,7 @@ func (c *counter) get(ctx context.Context, hurry bool) (tally, error) {
 		return c.count(ctx)
 	case last.fresh():
 		return last, nil
-	case hurry && !last.at.IsZero():
+	case hurry && time.Since(last.at) < recent:
 		return last, nil
 	case hurry:
 		late = time.After(patience - time.Since(f.began))

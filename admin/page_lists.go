@@ -81,7 +81,7 @@ func (s *server) runsPage(w http.ResponseWriter, r *http.Request) error {
 			return err
 		}
 	}
-	return s.show(w, r, page{Template: "runs", Title: "Runs", Section: "runs", Live: lively, Data: d})
+	return s.show(w, r, page{Template: "runs", Title: "Runs", Section: "runs", Live: lively, Data: d, Counts: &t})
 }
 
 // tabOrder puts what needs a person first, and then follows a run's life.
@@ -157,7 +157,7 @@ func (s *server) failedPage(w http.ResponseWriter, r *http.Request) error {
 			d.Tabs = append(d.Tabs, tab{Label: c.Label, Link: link("failed", "workflow", c.Value), Count: number(n), Current: c.Chosen})
 		}
 	}
-	return s.show(w, r, page{Template: "failed", Title: "Failed runs", Section: "failed", Live: lively, Data: d})
+	return s.show(w, r, page{Template: "failed", Title: "Failed runs", Section: "failed", Live: lively, Data: d, Counts: &t})
 }
 
 // promptCard is a prompt, and the page to come back to once it is answered.

@@ -55,6 +55,8 @@ type page struct {
 	// Live is the seconds between updates, or zero for none.
 	Live int
 	Data any
+	// Counts spares the navigation a second count, if the page has had one.
+	Counts *tally
 
 	Notice            string
 	Failed, Approvals string
@@ -93,10 +95,12 @@ const approvalsCounted = 9
 // show renders a page with the badges of its navigation. Those are a nicety, so a
 // fault in reading them leaves them out.
 func (s *server) show(w http.ResponseWriter, r *http.Request, p page) error {
-	if t, err := s.counts.get(r.Context(), true); err == nil {
-		if n := t.sum("", "", stuckStatuses...); n > 0 {
-			p.Failed = number(n)
-		}
+	if p.Counts == nil {
+		t, _ := s.counts.get(r.Context(), true)
+		p.Counts = &t
+	}
+	if n := p.Counts.sum("", "", stuckStatuses...); n > 0 {
+		p.Failed = number(n)
 	}
 	if prompts, more, _ := take(s.engine.Prompts(r.Context(), ""), approvalsCounted); more {
 		p.Approvals = number(approvalsCounted) + "+"

@@ -86,7 +86,7 @@ function goLive() {
     const response = await fetch(location.href, {signal: AbortSignal.timeout(30_000)});
     if (!response.ok) return {401: "Signed out", 404: "Gone"}[response.status] ?? "Offline";
     const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
-    if (paused || occupied()) return "Live";
+    if (paused || occupied()) return "Held";
     localize(fresh);
     for (const id of ["sections", "content"]) morph(document.getElementById(id), fresh.getElementById(id));
     document.title = fresh.title;
@@ -96,8 +96,8 @@ function goLive() {
 
   async function tick() {
     const began = performance.now();
-    if (!paused && !occupied()) {
-      const state = await update().catch(() => "Offline");
+    if (!paused) {
+      const state = occupied() ? "Held" : await update().catch(() => "Offline");
       if (!paused) show(state);
     }
     // A slow server is asked less often.

@@ -57,7 +57,7 @@ func TestEveryPageIsLegibleInBothThemesAndOnAPhone(t *testing.T) {
 		assert.NotEqual(t, backgrounds[0], backgrounds[1], name)
 		assert.Empty(t, b.namelessControls(), name)
 		if name == "run" && *picture != "" {
-			b.do(chromedp.EmulateViewport(1180, 800, chromedp.EmulateScale(1.5)))
+			b.do(chromedp.EmulateViewport(1280, 800, chromedp.EmulateScale(1.25)))
 			b.shoot(*picture)
 		}
 		for _, width := range []int64{840, 360} {

@@ -149,6 +149,12 @@ func (s *shop) bill(ctx context.Context, in billingInput) (receipt, error) {
 	if _, err := sum.Map(ctx, in.Regions, durable.Concurrency(3), durable.KeyBy(func(r string) string { return r })); err != nil {
 		return receipt{}, err
 	}
+	if _, err := work(ctx, s, "apply-credits", 4100*time.Millisecond, fields{"credited": 163}, nil); err != nil {
+		return receipt{}, err
+	}
+	if _, err := work(ctx, s, "compute-vat", 8700*time.Millisecond, fields{"countries": 31}, nil); err != nil {
+		return receipt{}, err
+	}
 	if _, err := work(ctx, s, "render-invoices", 17400*time.Millisecond, receipt{4812}, nil); err != nil {
 		return receipt{}, err
 	}

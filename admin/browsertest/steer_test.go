@@ -3,6 +3,7 @@ package browsertest
 import (
 	"testing"
 
+	"github.com/chromedp/cdproto/input"
 	"github.com/chromedp/chromedp"
 	"github.com/chromedp/chromedp/kb"
 	"github.com/stretchr/testify/assert"
@@ -136,6 +137,17 @@ func TestRetryingAllLeavesUnknownOutcomesUntilTheyAreDecided(t *testing.T) {
 	assert.Equal(t, durable.StatusFailed, s.run(t, s.failed).Status, "other workflows are left")
 }
 
+func TestTheClickThatClosesADialogPressesNothing(t *testing.T) {
+	s, b := newSite(t), newTab(t)
+	b.open(s.url + "run?id=refund-1047")
+	b.do(chromedp.Evaluate[chromedp.Void](`window.submitted = false; addEventListener("submit", e => { submitted = true; e.preventDefault() })`))
+	b.do(click(anywhere, "Cancel…"), click(leads, "Approve"))
+	assert.False(t, eval[bool](b, `submitted`))
+	assert.True(t, eval[bool](b, `document.querySelector(":popover-open") === null`))
+	b.do(click(leads, "Approve"))
+	assert.True(t, eval[bool](b, `submitted`))
+}
+
 func TestTheKeyboardIsEnough(t *testing.T) {
 	s, b := newSite(t), newTab(t)
 	press := chromedp.KeyEvent
@@ -151,7 +163,10 @@ func TestTheKeyboardIsEnough(t *testing.T) {
 	b.open(s.url)
 	b.do(press(kb.Tab))
 	assert.Equal(t, "Skip to content", focused())
-	b.load(press("/payout" + kb.Enter))
+	// KeyEvent types its character even if the page prevents that; a keyboard does not.
+	_, err := chromedp.Call(b.ctx, input.DispatchKeyEvent, input.DispatchKeyEventParams{Type: input.DispatchKeyEventTypeKeyDown, Key: "/", Text: "/"})
+	require.NoError(t, err)
+	b.load(press("payout" + kb.Enter))
 	tabTo("payout-883")
 	b.load(press(kb.Enter))
 
