@@ -2,6 +2,7 @@ package torture
 
 import (
 	"fmt"
+	"strconv"
 	"strings"
 )
 
@@ -188,8 +189,10 @@ func (a *auditor) beginUndo(at int, e entry) {
 	if a.undoAt[e.Run] == 0 {
 		a.undoAt[e.Run] = at
 	}
-	var i int
-	_, _ = fmt.Sscanf(e.Step, "undo-%d", &i)
+	i, err := strconv.Atoi(strings.TrimPrefix(e.Step, "undo-"))
+	if err != nil {
+		return // Bookings side by side have no order.
+	}
 	if later := fmt.Sprint("book-", i+1); a.standing(e.Run, later) {
 		a.add(rollsBack, e.Run, "step %s began at %d, before %s was undone", e.Step, at, later)
 	}

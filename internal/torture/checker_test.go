@@ -17,7 +17,7 @@ func TestCheckerCatchesDoctoredLedgers(t *testing.T) {
 	t.Parallel()
 	jobs := []job{{ID: "saga", Flow: "saga", Size: 2}, {ID: "once", Flow: "once", Size: 2}}
 	var sound []entry
-	bubble(t, "sound", func(t *testing.T) {
+	virtual(t, func(t *testing.T) {
 		r := newRig(t, blank(t))
 		r.start(nil)
 		r.run(t, underRun, jobs...)

@@ -11,6 +11,8 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -40,7 +42,7 @@ func newSpecimen(t *testing.T) (s specimen) {
 		{ID: "postings", Flow: "postings", Size: 3},
 		{ID: "listener", Flow: "listener", Size: 2},
 	}
-	bubble(t, "specimen", func(t *testing.T) {
+	virtual(t, func(t *testing.T) {
 		r := newRig(t, blank(t))
 		r.start(nil)
 		r.run(t, underServe, job{ID: "parent", Flow: "parent", Size: 2, Salt: 1})
@@ -137,9 +139,16 @@ func (s specimen) use(t *testing.T, files image, evident bool) (noticed bool) {
 	if err != nil {
 		return true
 	}
-	// The app's own complaints are expected here, so the ledger has only what ran.
 	a := &app{ledger: newLedger(t, s.entries...)}
-	require.NoError(t, a.open(db))
+	var commits atomic.Int64
+	require.NoError(t, a.open(faultStore{db, func(c call, perform func() error) error {
+		// Virtual time stands still during a spin, so no deadline would end it.
+		if c.name == "Commit" && commits.Add(1) == 2000 {
+			t.Error("the engine spins, and writes all the time")
+			assert.NoError(t, db.Close())
+		}
+		return perform()
+	}}))
 	defer a.engine.Close()
 
 	answers, errs := readAll(t, a.engine)
@@ -208,11 +217,14 @@ func TestDamagedFile(t *testing.T) {
 	bubble(t, "garbage for a WAL", func(t *testing.T) {
 		assert.False(t, s.use(t, image{"jobs.db": s.file, "jobs.db-wal": noise(random(t), 9000), "jobs.db-shm": noise(random(t), 32<<10)}, true))
 	})
+	// The last page of a large value is one that SQLite checks nothing of.
+	tail := bytes.LastIndex(s.file, []byte(`AAA="`))/pageSize + 1
+	require.Greater(t, tail, 1)
 	for _, h := range harms {
 		t.Run(h.name, func(t *testing.T) {
 			rng, cases, noticed := random(t), 0, 0
-			for range scale(1, 3) {
-				for _, page := range sample(rng, len(s.file)/pageSize, scale(3, 1000)) {
+			for range scale(1, 2) {
+				for _, page := range append(sample(rng, len(s.file)/pageSize, scale(2, 1000)), tail) {
 					file := h.do(rng, bytes.Clone(s.file), page)
 					bubble(t, fmt.Sprint(page), func(t *testing.T) {
 						if cases++; s.use(t, image{"jobs.db": file}, h.evident) {
@@ -224,6 +236,25 @@ func TestDamagedFile(t *testing.T) {
 			t.Logf("%d files; %d gave an error", cases, noticed)
 		})
 	}
+}
+
+// A disk that loses one write leaves an old page among new ones. Here it is the
+// index of runs that are ready, which then lists runs that have finished.
+func TestStaleIndex(t *testing.T) {
+	t.Parallel()
+	s := newSpecimen(t)
+	virtual(t, func(t *testing.T) {
+		time.Sleep(time.Minute)
+		r := newRig(t, image{"jobs.db": s.file}, s.entries...)
+		r.start(nil)
+		r.run(t, underRun, s.jobs...)
+		page, err := strconv.Atoi(column(t, r.store.DB(), `SELECT rootpage FROM sqlite_schema WHERE name = 'durable_runs_ready'`)[0])
+		require.NoError(t, err)
+		require.NoError(t, r.engine.Close())
+		file := r.disk.files["jobs.db"].data
+		copy(file[(page-1)*pageSize:][:pageSize], s.file[(page-1)*pageSize:])
+		assert.True(t, s.use(t, image{"jobs.db": file}, false))
+	})
 }
 
 // Damage inside a row leaves SQLite content, and reaches the library's decoders.

@@ -11,6 +11,7 @@ type backing interface {
 	store.Store
 	store.Signaler
 	store.Dispatcher
+	store.Scheduler
 	store.Watcher
 	store.Transactor
 	store.Maintainer

@@ -71,7 +71,9 @@ func TestKillAtEveryWrite(t *testing.T) {
 }
 
 func killAtWrite(t *testing.T, how mode, j job, write int64, after bool) (killed bool) {
+	killed = write < 500 // for a case that -run passes over
 	t.Run(fmt.Sprint(write), func(t *testing.T) {
+		killed = false
 		s := newSite(t, blank(t), j)
 		killed = s.start(how, func(o *orders) { o.DieAtWrite, o.AfterWrite = write, after }).wait()
 		// This process recovers the file, which saves starting another.

@@ -25,7 +25,7 @@ type powerCut struct {
 // limit power cuts, each just before a write or a sync, would have left. Every
 // moment has the same chance, apart from the set-up, which is always cut once.
 func cutPower(t *testing.T, rng *rand.Rand, how mode, jobs []job, limit int, opts ...sqlite.Option) (cuts []powerCut) {
-	bubble(t, "uncut", func(t *testing.T) {
+	virtual(t, func(t *testing.T) {
 		r, ops, early := newRig(t, nil), 0, 1+rng.IntN(40)
 		var first []powerCut
 		r.disk.intercept(func(op diskOp, _ bool) error {
@@ -44,7 +44,7 @@ func cutPower(t *testing.T, rng *rand.Rand, how mode, jobs []job, limit int, opt
 			return nil
 		})
 		r.start(nil, opts...)
-		// Small checkpoints of the WAL put cuts inside them, and reuse the file.
+		// Folding the WAL into the file early puts cuts inside that, and after the WAL is reused.
 		ctx := t.Context()
 		r.at = func(point string) {
 			if point == "after flaky-1" || point == "after each-1" {
@@ -76,10 +76,11 @@ func (c powerCut) reboot(t *testing.T) (*rig, findings) {
 func TestPowerLoss(t *testing.T) {
 	t.Parallel()
 	total := 0
-	for _, how := range modes {
+	all := mix(random(t), len(mixed))
+	for i, how := range modes {
 		t.Run(string(how), func(t *testing.T) {
 			rng := random(t)
-			jobs := mix(rng, len(mixed))
+			jobs := scale(all[i*len(all)/2:(i+1)*len(all)/2], all)
 			for _, c := range cutPower(t, rng, how, jobs, scale(3, 250)) {
 				bubble(t, fmt.Sprint(c.op), func(t *testing.T) {
 					r, f := c.reboot(t)

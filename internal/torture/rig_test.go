@@ -27,11 +27,15 @@ type rig struct {
 // cost nothing and a run that is stuck uses up its patience at once.
 func bubble(t *testing.T, name string, fn func(*testing.T)) {
 	t.Helper()
-	t.Run(name, func(t *testing.T) {
-		// Virtual time stands still while a goroutine spins or waits for a mutex.
-		defer time.AfterFunc(5*patience, func() { panic(t.Name() + " hangs") }).Stop()
-		synctest.Test(t, fn)
-	})
+	t.Run(name, func(t *testing.T) { virtual(t, fn) })
+}
+
+// virtual is bubble for what subtests need done first, which -run must not pass over.
+func virtual(t *testing.T, fn func(*testing.T)) {
+	t.Helper()
+	// Virtual time stands still while a goroutine spins or waits for a mutex.
+	defer time.AfterFunc(5*patience, func() { panic(t.Name() + " hangs") }).Stop()
+	synctest.Test(t, fn)
 }
 
 // newRig returns a rig that is yet to be started.

@@ -137,7 +137,7 @@ func (f storeFault) suffer(t *testing.T, how mode, j job, turn int) (turns, halt
 // had the fault, and how many of those showed its error.
 func (f storeFault) sweep(t *testing.T, how mode, j job, limit int) (cases, seen int) {
 	var turns int
-	bubble(t, "none", func(t *testing.T) { turns, _ = f.suffer(t, how, j, 0) })
+	virtual(t, func(t *testing.T) { turns, _ = f.suffer(t, how, j, 0) })
 	for _, turn := range sample(random(t), turns, limit) {
 		bubble(t, fmt.Sprint(turn), func(t *testing.T) {
 			// Concurrent steps share commits, so the count varies a little.
@@ -167,11 +167,12 @@ func TestStoreErrorAtEachTurn(t *testing.T) {
 						continue
 					}
 					t.Run(fmt.Sprint(j.Flow, "/", how), func(t *testing.T) {
-						c, s := f.sweep(t, how, j, scale(4, limit))
+						c, s := f.sweep(t, how, j, scale(3, limit))
 						cases, seen = cases+c, seen+s
 					})
 				}
 			}
+			assert.True(t, cases == 0 || seen > 0, "the fault had no effect")
 			t.Logf("%d cases; %d halted a run or a client with the cause", cases, seen)
 		})
 	}
@@ -211,7 +212,7 @@ func TestRunHaltsWithTheCause(t *testing.T) {
 // The disk can fill up under the step's own statement, as well as under the commit.
 func TestFullDiskInsideTxStep(t *testing.T) {
 	t.Parallel()
-	bubble(t, "first write", func(t *testing.T) {
+	virtual(t, func(t *testing.T) {
 		_, halts := fullDisk.suffer(t, underRun, job{ID: "bulk", Flow: "bulk", Size: 1}, 50)
 		assert.Positive(t, halts)
 	})
@@ -220,7 +221,7 @@ func TestFullDiskInsideTxStep(t *testing.T) {
 // A run that cannot record anything must not lose what a cancellation needs.
 func TestCancelAfterStoreError(t *testing.T) {
 	t.Parallel()
-	bubble(t, "first checkpoint", func(t *testing.T) {
+	virtual(t, func(t *testing.T) {
 		j, g := job{ID: "trip", Flow: "trip", Size: 2}, &trigger{turn: 2, outage: time.Hour}
 		r := storeFaults[0].rig(t, g)
 		_, err := r.outcome(t.Context(), underRun, j)

@@ -68,11 +68,16 @@ func (s *storm) rage(crew []mode, quota int) {
 	for _, how := range crew {
 		s.crew = append(s.crew, s.start(how))
 	}
-	// The first kill often meets the first open.
-	for first := true; s.tally["kills"] < quota && !s.finished(); first = false {
+	// The first kill often meets the first open, and a server restarts at least once.
+	for n := 0; s.tally["kills"] < quota && !s.finished(); n++ {
 		i := s.rng.IntN(len(s.crew))
 		switch dice := s.rng.IntN(20); {
-		case first && dice < 14, dice < 2:
+		case s.restart != nil && (n == 1 || dice == 16):
+			s.progress(i)
+			s.ledger.note(entry{Kind: fault, Value: "server restart"})
+			s.restart()
+			s.tally["server restarts"]++
+		case n == 0 && dice < 14, dice < 2:
 			s.killEarly(i, opening, 30*time.Millisecond)
 		case dice < 5:
 			s.killEarly(i, opened, 15*time.Millisecond)
@@ -82,11 +87,6 @@ func (s *storm) rage(crew []mode, quota int) {
 		case dice < 16:
 			s.progress(i)
 			s.shutDown(s.crew[i])
-		case dice < 18 && s.restart != nil:
-			s.progress(i)
-			s.ledger.note(entry{Kind: fault, Value: "server restart"})
-			s.restart()
-			s.tally["server restarts"]++
 		default:
 			s.progress(i)
 			s.freeze(s.crew[i])

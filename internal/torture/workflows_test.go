@@ -21,7 +21,7 @@ type job struct {
 }
 
 // mixed lists the workflows of the mix.
-var mixed = []string{"loops", "branches", "retries", "listener", "relay", "family", "saga", "trip", "once", "postings"}
+var mixed = []string{"loops", "branches", "retries", "listener", "relay", "family", "saga", "wreck", "trip", "once", "postings"}
 
 // mix returns n jobs that take the workflows in turn.
 func mix(rng *rand.Rand, n int) []job {
@@ -57,7 +57,7 @@ func (j job) total() int { return j.Size*j.Salt + j.Size*(j.Size-1)/2 }
 func (j job) want() string {
 	n := j.total()
 	switch j.Flow {
-	case "saga":
+	case "saga", "wreck":
 		return "compensated: failure"
 	case "trip":
 		return "undone: cancellation"
@@ -82,7 +82,7 @@ func (a *app) define() {
 	for name, fn := range map[string]func(context.Context, job) (int, error){
 		"plain": a.plain, "loops": a.loops, "branches": a.branches, "retries": a.retries, "listener": a.listener,
 		"relay": a.relay, "family": a.family, "parent": a.parent, "saga": a.saga, "trip": a.trip, "once": a.once,
-		"postings": a.postings, "bulk": a.bulk, "poison": a.poison,
+		"postings": a.postings, "wreck": a.wreck, "bulk": a.bulk, "poison": a.poison,
 	} {
 		a.flows[name] = durable.NewWorkflow(name, fn)
 	}
@@ -245,29 +245,44 @@ func (a *app) parent(ctx context.Context, j job) (int, error) {
 
 // book registers each undo task before its step, so that it covers a step that
 // was in flight at a crash.
-func (a *app) book(ctx context.Context, j job) error {
-	for i, p := range j.items("book") {
-		undo := j.item("undo", i)
-		undo.Failures = undo.N % 2
-		durable.Compensate(ctx, a.task("undo"), undo, durable.Retries(undo.Failures))
-		a.ledger.note(about(ctx, reached, p.Name))
-		if _, err := a.step(ctx, p); err != nil {
-			return err
-		}
-	}
-	return nil
+func (a *app) book(ctx context.Context, p plan) (int, error) {
+	undo := plan{Name: strings.Replace(p.Name, "book", "undo", 1), N: p.N, Failures: p.N % 2}
+	durable.Compensate(ctx, a.task("undo"), undo, durable.Retries(undo.Failures))
+	a.ledger.note(about(ctx, reached, p.Name))
+	return a.step(ctx, p)
+}
+
+func (a *app) bookAll(ctx context.Context, j job, group string) (int, error) {
+	return each(j.items(group), func(p plan) (int, error) { return a.book(ctx, p) })
 }
 
 func (a *app) saga(ctx context.Context, j job) (int, error) {
-	if err := a.book(ctx, j); err != nil {
+	if _, err := a.bookAll(ctx, j, "book"); err != nil {
 		return 0, err
 	}
 	return a.step(ctx, plan{Name: "pay", Failures: 1})
 }
 
-// trip books, calls a child that does the same, and waits until it is cancelled.
+// wreck is a saga in which one item of a loop fails while the other items, and
+// another branch, are still booking.
+func (a *app) wreck(ctx context.Context, j job) (int, error) {
+	return 0, durable.Parallel(ctx, "all", []durable.Branch{
+		durable.NewBranch("rooms", nil, func(ctx context.Context) (int, error) { return a.bookAll(ctx, j, "book-room") }),
+		durable.NewBranch("seats", nil, func(ctx context.Context) ([]int, error) {
+			return durable.ForEach(ctx, "seats", j.items("book-seat"), func(ctx context.Context, p plan) (int, error) {
+				n, err := a.book(ctx, p)
+				if err != nil || p != j.item("book-seat", 0) {
+					return n, err
+				}
+				return a.step(ctx, plan{Name: "pay", Failures: 1})
+			}, durable.Concurrency(2))
+		}),
+	})
+}
+
+// trip books in a loop, calls a child that does the same, and waits until it is cancelled.
 func (a *app) trip(ctx context.Context, j job) (int, error) {
-	if err := a.book(ctx, j); err != nil {
+	if _, err := durable.ForEach(ctx, "bookings", j.items("book"), a.book); err != nil {
 		return 0, err
 	}
 	if !strings.Contains(j.ID, "/") {
