@@ -210,7 +210,7 @@ func TestSecretsStayOutOfErrorsLogsAndTheStore(t *testing.T) {
 			panic(http.ErrAbortHandler)
 		}
 		w.Header().Set("Set-Cookie", "session=hunter2")
-		http.Redirect(w, req, req.RequestURI, 308)
+		http.Redirect(w, req, req.RequestURI, http.StatusPermanentRedirect)
 	})
 	path := filepath.Join(t.TempDir(), "test.db")
 	var shown bytes.Buffer

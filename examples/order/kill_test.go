@@ -88,7 +88,7 @@ func newWorld(t *testing.T) *world {
 		return w.webhook
 	})
 	w.url = listen(t, func(rw http.ResponseWriter, r *http.Request) {
-		w.provider.ServeHTTP(rw, r) // Its short answer is not sent until this function returns.
+		w.ServeHTTP(rw, r) // Its short answer is not sent until this function returns.
 		w.state.Lock()
 		defer w.state.Unlock()
 		if w.requests = append(w.requests, r.URL.Path); w.killAt == "unanswered "+r.URL.Path {
