@@ -37,7 +37,7 @@ func (s *server) start(ctx context.Context, req startRequest) (runID string, err
 	case req.Delay < 0 || req.Delay >= math.MaxInt64/float64(time.Second):
 		return "", refuse(invalid, "delay_seconds is %v; give from 0 to 9e9", req.Delay)
 	}
-	opts := []durable.RunOption{durable.Delay(time.Duration(req.Delay * float64(time.Second)))}
+	opts := []durable.RunOption{durable.Delay(duration(req.Delay))}
 	if req.ID != "" {
 		opts = append(opts, durable.RunID(string(req.ID)))
 	}

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"html/template"
+	"math"
 	"net/url"
 	"regexp"
 	"strconv"
@@ -25,7 +26,7 @@ var formats = template.FuncMap{
 	"number":   number,
 	"plural":   plural,
 	"size":     size,
-	"seconds":  func(s float64) string { return span(time.Duration(s * float64(time.Second))) },
+	"seconds":  func(s float64) string { return span(duration(s)) },
 	"took":     took,
 	"relative": func(t time.Time) string { return relative(t, time.Now()) },
 	"past":     func(t time.Time) bool { return !t.IsZero() && t.Before(time.Now()) },
@@ -88,6 +89,10 @@ func size(n int) string {
 }
 
 const day = 24 * time.Hour
+
+func duration(seconds float64) time.Duration {
+	return time.Duration(math.Round(seconds * float64(time.Second)))
+}
 
 // span spells a duration in two units at most.
 func span(d time.Duration) string {

@@ -166,7 +166,7 @@ func TestFormats(t *testing.T) {
 		{"999", number(999)}, {"1,000,000", number(1e6)}, {"-100", number(-100)},
 		{"<1ms", span(-time.Second)}, {"59.9s", span(time.Minute - 1)}, {"2h", span(2 * time.Hour)}, {"1d 1h", span(25 * time.Hour)},
 		{"3m ago", relative(now.Add(-3*time.Minute), now)}, {"in 3d", relative(now.Add(3*day), now)}, {"2530-01-01", relative(now.AddDate(500, 0, 0), now)},
-		{"a…", clip(2, "aéb")},
+		{"4.1s", span(duration(4.1))}, {"a…", clip(2, "aéb")},
 		{"{\n  \"n\": 9007199254740993\n}", pretty([]byte(`{"n":9007199254740993}`))}, {deep, pretty([]byte(deep))},
 		{"panic: no", gist("durable: run \"a\\\"b\": panic: no\n\ngoroutine 1")},
 		{"plain", logLineOf("plain").Message},

@@ -39,6 +39,7 @@ func TestARunsPageLeadsWithWhatHoldsIt(t *testing.T) {
 	assert.Contains(t, readable(f.page("/run?id=child")), "Children")
 	assert.Contains(t, readable(f.page("/failed")), "post "+errOutage.Error())
 	assert.NotContains(t, f.page("/failed"), "goroutine")
+	f.page("/metrics") // It waits for the first count, which on a busy machine a page would not.
 	assert.Contains(t, readable(f.page("/")), "Failed 5 Approvals 1")
 }
 

@@ -84,6 +84,4 @@ func timelineOf(run view.Run, steps []view.Step, now time.Time) timeline {
 	return t
 }
 
-func after(t time.Time, seconds float64) time.Time {
-	return t.Add(time.Duration(seconds * float64(time.Second)))
-}
+func after(t time.Time, seconds float64) time.Time { return t.Add(duration(seconds)) }

@@ -57,6 +57,8 @@ func newSite(t *testing.T, opts ...admin.Option) *site {
 	server := httptest.NewServer(mux)
 	t.Cleanup(server.Close)
 	s.url = server.URL + "/ops/jobs/"
+	// A scrape waits for the first count, which on a busy machine a page would not.
+	fetch(t, newRequest(t, "GET", s.url+"metrics", ""))
 	return s
 }
 
