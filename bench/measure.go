@@ -102,7 +102,7 @@ func copySynced(to, from string) error {
 	})
 }
 
-// fleetRate fills a queue, and then times worker processes, already connected, as they empty it.
+// fleetRate fills a queue, and then times worker processes, already started, as they empty it.
 func fleetRate(l *lab, w workload, s system) ([]float64, error) {
 	spec, err := l.prepare(w, s)
 	if err != nil {

@@ -16,9 +16,6 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// warmUp is a run that is not timed, after which tables exist and statements are prepared.
-var warmUp = Job{Steps: 3, Width: 1}
-
 type trial struct {
 	Spec
 	open   Opener
@@ -60,14 +57,25 @@ func (t *trial) launched(ctx context.Context, fn func(System) error) error {
 	})
 }
 
-// create makes the database, with one run in it.
+// create makes the database, with a few runs in it.
 func (t *trial) create(ctx context.Context) error {
 	return t.launched(ctx, func(s System) (err error) {
 		if t.result.Settings, err = s.Settings(ctx); err != nil {
 			return err
 		}
-		return warmUp.check(s.Run(ctx, "first", warmUp))
+		return t.warmUp(ctx, s, "first")
 	})
+}
+
+// warmUp does a little of the trial's work with as much at once, so that the time
+// includes neither preparing statements nor filling a pool of connections.
+func (t *trial) warmUp(ctx context.Context, s System, prefix string) error {
+	job := Job{Steps: 3 * t.Job.Width, Width: t.Job.Width}
+	var callers errgroup.Group
+	for i := range max(t.Callers, 1) {
+		callers.Go(func() error { return job.check(s.Run(ctx, prefix+runID(i), job)) })
+	}
+	return callers.Wait()
 }
 
 func (t *trial) throughput(ctx context.Context) error {
@@ -76,7 +84,7 @@ func (t *trial) throughput(ctx context.Context) error {
 	}
 	before := t.size()
 	err := t.launched(ctx, func(s System) error {
-		if err := warmUp.check(s.Run(ctx, "warm", warmUp)); err != nil {
+		if err := t.warmUp(ctx, s, "warm"); err != nil {
 			return err
 		}
 		err := t.timed(t.Runs*t.Job.Steps, func() error {

@@ -18,7 +18,7 @@ func (c *cheat) Run(_ context.Context, _ string, job Job) (int64, error) {
 	return Window(job, func(n int) func() (Item, error) {
 		it := Step(n, job.Pad)
 		switch {
-		case job == warmUp:
+		case job.Pad == 0: // It is warming up.
 		case c.fault == "cuts a result":
 			it.Text = it.Text[1:]
 		case c.fault == "repeats a step" && n == 0:
