@@ -102,7 +102,7 @@ func overSlice[T, O any](ctx context.Context, c *loopConfig, items []T, fn itemF
 	results := make([]O, len(items))
 	res, err := loop.Slice(ctx, c.Options, items, keyBy, func(ctx context.Context, s *runctx.Scope, item loop.Item[T]) error {
 		out, err := fn(ctx, s, item)
-		if err == nil {
+		if err == nil && !item.Probe {
 			results[item.Index] = out
 		}
 		return err
@@ -120,7 +120,7 @@ func overStream[T, O any](ctx context.Context, c *loopConfig, items iter.Seq2[st
 	var emitting sync.Mutex
 	res, err := loop.Stream(ctx, c.Options, items, func(ctx context.Context, s *runctx.Scope, item loop.Item[T]) error {
 		out, err := fn(ctx, s, item)
-		if err != nil || emit == nil {
+		if err != nil || emit == nil || item.Probe {
 			return err
 		}
 		emitting.Lock()

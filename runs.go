@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"iter"
 	"slices"
 	"time"
@@ -116,10 +117,24 @@ func runOf(r *store.Run) Run {
 // Get returns a run with its input and output, or [ErrNotFound].
 func (e *Engine) Get(ctx context.Context, runID string) (Run, error) {
 	r, err := e.core.Get(ctx, runID, true)
+	if err == nil {
+		err = intact(runID, r.Input, r.Output)
+	}
 	if err != nil {
 		return Run{}, err
 	}
 	return runOf(&r), nil
+}
+
+// intact returns an error if a stored value is not JSON. A database checks its own
+// structure, and not the bytes that it holds.
+func intact(runID string, values ...[]byte) error {
+	for _, v := range values {
+		if len(v) > 0 && !json.Valid(v) {
+			return fmt.Errorf("durable: run %q: a stored value is damaged; check the database, and restore it from a backup", runID)
+		}
+	}
+	return nil
 }
 
 // Filter chooses runs. A zero field matches every run.
@@ -180,6 +195,9 @@ func (e *Engine) Runs(ctx context.Context, f Filter) iter.Seq2[Run, error] {
 				page, err = e.core.Store.Runs(ctx, req)
 			}
 			for i := range page {
+				if err = intact(page[i].ID, page[i].Input, page[i].Output); err != nil {
+					break
+				}
 				if !yield(runOf(&page[i]), nil) {
 					return
 				}

@@ -125,6 +125,28 @@ func TestUndoRegisteredFirstCoversStepsInFlightAtACrash(t *testing.T) {
 	})
 }
 
+func TestCancelledReplayGetsPastItemsThatCallNoStep(t *testing.T) {
+	everyStore(t, func(s *site) {
+		fn := func(ctx context.Context) error {
+			out, err := durable.ForEach(ctx, "l", []int{1, 2, 3, 4}, func(ctx context.Context, i int) (int, error) {
+				if i != 3 {
+					return i, nil
+				}
+				return i, s.do(ctx, "three", nil)
+			})
+			if err == nil {
+				durable.Compensate(ctx, s.upper(), fmt.Sprint(out))
+			}
+			return err
+		}
+		e := s.engine()
+		s.partly(e, fn)
+		require.NoError(s, e.Cancel(s.ctx, "run", ""))
+		require.ErrorIs(s, s.run(e, fn), durable.ErrCancelled)
+		assert.Equal(s, []string{"three", "[1 2 3 4]"}, s.ran())
+	})
+}
+
 func TestTxStepCommitsWithItsCheckpointOrNotAtAll(t *testing.T) {
 	everyStore(t, func(s *site) {
 		e := s.engine()

@@ -137,6 +137,9 @@ func (e *Engine) FindSteps(ctx context.Context, runID string, f StepFilter) iter
 			if err == nil {
 				rec, err = stepOf(step)
 			}
+			if err == nil {
+				err = intact(runID, rec.Output)
+			}
 			if !yield(rec, err) || err != nil {
 				return
 			}
@@ -150,5 +153,11 @@ func (e *Engine) StepOutput(ctx context.Context, runID string, seq int64) (json.
 		return nil, err
 	}
 	step, err := journal.Read(ctx, e.core.Store, runID, seq)
-	return step.Output, err
+	if err == nil {
+		err = intact(runID, step.Output)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return step.Output, nil
 }

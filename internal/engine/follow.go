@@ -137,6 +137,7 @@ func (e *Engine) executeFor(ctx context.Context, f *follower, run store.Run, fre
 	setting := runctx.Setting{Fresh: fresh}
 	if l := f.step; l != nil {
 		setting.Parent, setting.Worker, setting.Idle = l.Exec(), l.Exec().Worker(), l.IdleWith(ctx, run.ID)
+		ctx = l.Traced
 	}
 	return e.Execute(ctx, run, f.req.body(&run), setting)
 }

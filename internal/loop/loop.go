@@ -36,6 +36,11 @@ type Item[T any] struct {
 	Label string
 	// byValue means that the item has no Label, and Key is made from Value.
 	byValue bool
+	// settled means that the item is a step whose outcome is recorded.
+	settled bool
+	// Probe means that the item is visited, with a context that has ended, only so
+	// that it registers its undo tasks. Its result does not count.
+	Probe bool
 }
 
 // Keyed reports whether the user gave the item its key.
@@ -70,6 +75,8 @@ type loop[T any] struct {
 	failed []Failure
 	// outside is the error of an item that was stopped, rather than failed.
 	outside error
+	// unbegun counts the items without a record that were stopped.
+	unbegun int
 }
 
 func open[T any](ctx context.Context, o Options, body Body[T]) (*loop[T], error) {
@@ -108,7 +115,6 @@ func (l *loop[T]) run(ctx context.Context, total int, items iter.Seq2[Item[T], e
 
 func (l *loop[T]) dispatch(ctx context.Context, items iter.Seq2[Item[T], error]) (count int, whole bool, _ error) {
 	left := l.recorded.Len()
-	probes := l.Concurrency
 	whole = true
 	for item, err := range items {
 		if err != nil {
@@ -129,65 +135,84 @@ func (l *loop[T]) dispatch(ctx context.Context, items iter.Seq2[Item[T], error])
 		// Once the loop is stopping, no new item starts. Those that an earlier
 		// execution began still finish, and register their undo tasks.
 		if !recorded && (l.stop.Load() || l.frame.Refusal() != nil || ctx.Err() != nil) {
-			if probes--; probes < 0 || !l.mayHaveBegun() {
-				if whole = false; left <= 0 {
-					return count, false, nil
-				}
+			visit, probe := l.mayHaveBegun()
+			if whole = whole && visit && !probe; !visit && left <= 0 {
+				return count, false, nil
+			}
+			if item.Probe = probe; !visit {
 				continue
 			}
 		}
-		if settled {
+		if item.settled = settled; settled {
 			l.process(ctx, item, true) // A replay is quicker than a hand-off.
 		} else {
-			l.frame.Go(func() { l.process(ctx, item, false) })
+			l.frame.Go(func() { l.process(ctx, item, recorded) })
 		}
 	}
 	return count, whole, nil
 }
 
-// mayHaveBegun reports whether an item without a record is worth a visit in a
-// run whose calls are refused. As many items as run at once may have been in
-// their first step at a crash, with an undo task registered before it.
-func (l *loop[T]) mayHaveBegun() bool {
-	if l.Map || l.frame.Refusal() == nil || !l.frame.Resumed() {
-		return false
+// mayHaveBegun decides on an item without a record, in a loop that is stopping.
+// An earlier execution may have begun it all the same: it may call no step, or
+// have been in its first one, with an undo task registered before that. So items
+// are visited until as many have been stopped as could be in flight.
+//
+// After a failure of the loop's own, nothing else would keep an item's steps
+// from running, so the visit is a probe.
+func (l *loop[T]) mayHaveBegun() (visit, probe bool) {
+	if l.Map || !l.frame.Resumed {
+		return false, false
 	}
 	l.frame.Await(0)
-	return l.KeepGoing || len(l.failed) == 0
+	if !l.KeepGoing && len(l.failed) > 0 {
+		return l.frame.Saga && l.unbegun < l.Concurrency-1, true
+	}
+	return l.unbegun == 0 || l.frame.Saga && l.unbegun < l.Concurrency, false
 }
 
-func (l *loop[T]) process(ctx context.Context, item Item[T], replayed bool) {
-	var err error
-	if l.Map {
-		err = l.body(ctx, l.frame.Scope, item)
-	} else {
-		inner, wasReplayed := l.frame.Enter(ctx, item.Key)
-		err = l.body(inner, nil, item)
-		replayed = wasReplayed()
+func (l *loop[T]) process(ctx context.Context, item Item[T], recorded bool) {
+	if item.Probe {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		cancel()
+	}
+	replayed, err := l.call(ctx, item)
+	stopped := stoppedBy(ctx, l.frame, err)
+	if stopped == nil && !item.Probe {
+		l.meter.Count(err, replayed)
 	}
 	if err == nil {
-		l.meter.Count(nil, replayed)
 		return
 	}
-	stopped := stoppedBy(ctx, l.frame, err)
 	if stopped != nil || !l.KeepGoing {
 		l.stop.Store(true)
 	}
-	if stopped == nil {
-		l.meter.Count(err, replayed)
-	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if stopped != nil {
-		l.outside = stopped
-	} else {
+	if stopped == nil && !item.Probe {
 		l.failed = append(l.failed, Failure{item.label(), item.Index, err})
+		return
 	}
+	if l.outside = cmp.Or(l.outside, stopped); !recorded {
+		l.unbegun++
+	}
+}
+
+func (l *loop[T]) call(ctx context.Context, item Item[T]) (replayed bool, err error) {
+	if l.Map {
+		return item.settled, l.body(ctx, l.frame.Scope, item)
+	}
+	inner, wasReplayed := l.frame.Enter(ctx, item.Key)
+	err = l.body(inner, nil, item)
+	return wasReplayed(), err
 }
 
 // stoppedBy returns what stopped an item or a branch from outside, or nil if its
 // error is its own.
 func stoppedBy(ctx context.Context, f *runctx.Frame, err error) error {
+	if err == nil {
+		return nil
+	}
 	if halted := f.Halted(); halted != nil {
 		return halted
 	}

@@ -42,6 +42,8 @@ type Exec struct {
 	setting Setting
 	run     store.Run
 	journal *journal.Journal
+	// wasSaga means that an earlier execution may have registered undo tasks.
+	wasSaga bool
 
 	// ctx ends when the execution halts. open ends then too, or earlier, when the
 	// workflow's new calls start to be refused.
@@ -91,6 +93,7 @@ func New(ctx context.Context, env *Env, run store.Run, detail record.Run, settin
 	x := &Exec{
 		env: env, setting: setting, run: run, detail: detail, stored: run.Status,
 		journal: journal.New(env.Store, run.ID),
+		wasSaga: detail.Saga || run.Crashes > 0,
 		keep:    context.WithoutCancel(ctx),
 		writing: make(chan struct{}, 1),
 		lives:   map[*Live]struct{}{},

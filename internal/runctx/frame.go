@@ -19,6 +19,9 @@ type Frame struct {
 	Scope *Scope
 	// Panic is the first panic of a branch, outside a run. In one, it blocks the run.
 	Panic error
+	// Resumed means that an earlier execution may have been in the frame, and Saga
+	// that it may have registered undo tasks.
+	Resumed, Saga bool
 
 	nested journal.Nested
 	// inline runs the one branch at a time on the caller's goroutine.
@@ -72,6 +75,8 @@ func OpenFrame(ctx context.Context, name string, limit int) (*Frame, error) {
 		f.Scope.branch = branch{goroutine.Branch, f.seen}
 	}
 	f.nested = x.journal.Nested(f.Scope.names.path)
+	f.Resumed = (x.journal.Len() > 0 || x.wasSaga) && (f.nested.Len() > 0 || !s.item.live.Load())
+	f.Saga = f.Resumed && x.wasSaga
 	return f, nil
 }
 
@@ -188,12 +193,6 @@ func (f *Frame) Refusal() error {
 		return nil
 	}
 	return f.Scope.x.Refusal()
-}
-
-// Resumed reports whether an earlier execution may have begun the frame's items,
-// and this one has done nothing new.
-func (f *Frame) Resumed() bool {
-	return f.Scope != nil && !f.Scope.x.setting.Fresh && !f.Scope.item.live.Load()
 }
 
 // Close waits for the branches, and ends their goroutines.

@@ -14,7 +14,7 @@ import (
 func (l *Live) Gate(ctx context.Context) error {
 	err := l.gate(ctx, nil)
 	if err == nil {
-		l.begin(ctx)
+		l.Traced = l.begin(ctx)
 	}
 	return err
 }

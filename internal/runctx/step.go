@@ -32,6 +32,8 @@ type Live struct {
 	Detail record.Step
 	// Stubborn lets the step go on waiting after the run is cancelled.
 	Stubborn bool
+	// Traced is the context given to [Live.Gate], with what tracers added to it.
+	Traced context.Context
 
 	stored    bool     // a record exists at seq
 	written   bool     // and this execution wrote it
