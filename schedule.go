@@ -52,7 +52,7 @@ func (w *Workflow[I, O]) Schedule(spec string, in I, opts ...ScheduleOption) *Sc
 	var err error
 	s.plan.Cron, err = cronspec.Parse(s.plan.Spec, s.plan.Zone)
 	if err = errors.Join(err, s.err, checkConcurrency(s.plan.Concurrency)); err != nil {
-		s.err = runctx.Invalid("durable: the schedule %q of workflow %q: %w", spec, w.name, err)
+		s.err = runctx.Invalid("durable: a schedule of workflow %q: %w", w.name, err)
 	}
 	return s
 }

@@ -63,6 +63,7 @@ type TakeRequest struct {
 	SuspectAt, Suspects int
 
 	// RunID, if set, makes this run the only candidate, whatever its workflow.
+	// If it does not exist, nothing is taken.
 	RunID string
 	// Epoch, if set with RunID, is the caller's claim on that run, which is
 	// [Waiting] and wants a place in its queue back. The run counts as due, the

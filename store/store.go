@@ -15,6 +15,7 @@
 //     it returns.
 //   - Run IDs, queue keys and deduplication keys are arbitrary bytes, up to
 //     4 KiB. Every other string, and all JSON, is valid UTF-8 without NUL.
+//   - Names and IDs are ordered by their bytes.
 //   - Times are kept to the microsecond, and the zero time stays zero. They come
 //     from requests, not from the store's clock.
 //   - A store keeps no reference to a request's slices, and the caller owns the
@@ -39,6 +40,8 @@ var (
 	ErrLost = errors.New("durable: ownership of the run was lost")
 	// ErrFinished means that the run has finished and takes nothing more.
 	ErrFinished = errors.New("durable: the run has finished")
+	// ErrInvalid means that a request cannot be used as it is.
+	ErrInvalid = errors.New("durable: invalid argument")
 	// ErrClosed means that the store, or the engine over it, is closed.
 	ErrClosed = errors.New("durable: the engine is closed")
 )
@@ -65,7 +68,8 @@ type Store interface {
 	// the run is gone. After any other error the outcome is unknown.
 	Commit(ctx context.Context, req CommitRequest) error
 
-	// Runs returns the runs that match, newest first.
+	// Runs returns the runs that match, newest first: by Created, or in the order
+	// in which they were stored.
 	Runs(ctx context.Context, req RunsRequest) ([]Run, error)
 
 	// Steps returns a page of a run's steps in the order of Seq. An unknown run
@@ -151,7 +155,7 @@ type RunsRequest struct {
 	FinishedBefore time.Time
 
 	// After continues a listing after the run with this [Run.Cursor], even if
-	// that run has been deleted. A malformed cursor is an error.
+	// that run has been deleted. A malformed cursor gives [ErrInvalid].
 	After string
 	// Limit is the most runs to return, and is positive. Fewer means that there
 	// are no more.
@@ -172,8 +176,8 @@ type StepsRequest struct {
 	// Limit is the most steps to return, and is positive. Fewer means that there
 	// are no more.
 	Limit int
-	// MaxOutput is the largest Output to load. A larger one is left nil, and
-	// [Step.Size] tells that it exists.
+	// MaxOutput is the largest Output to load, so zero loads none. A larger one is
+	// left nil, and [Step.Size] tells that it exists.
 	MaxOutput int
 	// Brief allows the store to leave out Started, Duration and Detail.
 	Brief bool

@@ -141,7 +141,7 @@ func (s *Store) Commit(_ context.Context, req store.CommitRequest) error {
 func (s *Store) Runs(_ context.Context, req store.RunsRequest) (runs []store.Run, err error) {
 	err = s.transact(func(m *Memory) error {
 		if _, err := strconv.ParseUint(req.After, 10, 63); req.After != "" && err != nil {
-			return fmt.Errorf("malformed cursor %q", req.After)
+			return fmt.Errorf("%w: malformed cursor %q", store.ErrInvalid, req.After)
 		}
 		for _, r := range m.records {
 			if run := r.read(req.Values); req.Match(&run) && (req.After == "" || run.Cursor < req.After) {

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	cenkalti "github.com/cenkalti/backoff/v4"
+
+	"github.com/durable/durable/store"
 )
 
 // The sentinels that package durable exports. Recorded errors are matched by
@@ -18,7 +20,7 @@ var (
 	ErrUnknownOutcome = errors.New("durable: unknown outcome")
 	ErrInterrupted    = errors.New("durable: interrupted")
 	ErrBlocked        = errors.New("durable: blocked")
-	ErrInvalid        = errors.New("durable: invalid argument")
+	ErrInvalid        = store.ErrInvalid
 )
 
 // Failure has the fields of durable.StepError.

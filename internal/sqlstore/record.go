@@ -118,7 +118,7 @@ func parsePlace(cursor string) (place, error) {
 	created, err1 := strconv.ParseInt(first, 10, 64)
 	num, err2 := strconv.ParseInt(second, 10, 64)
 	if err1 != nil || err2 != nil {
-		return place{}, fmt.Errorf("durable: %.60q is not a cursor; use the one of a listed run", cursor)
+		return place{}, fmt.Errorf("%w: %.60q is not a cursor; use the one of a listed run", store.ErrInvalid, cursor)
 	}
 	return place{created, num}, nil
 }

@@ -17,7 +17,7 @@ import (
 func (s *Store) Runs(ctx context.Context, req store.RunsRequest) (runs []store.Run, err error) {
 	err = s.call(ctx, func(ctx context.Context) error {
 		if _, ok := parseCursor(req.After); !ok && req.After != "" {
-			return fmt.Errorf("blob: malformed cursor %.100q; pass one from an earlier page, unchanged", req.After)
+			return fmt.Errorf("%w: %.100q is not a cursor; pass one from an earlier page, unchanged", store.ErrInvalid, req.After)
 		}
 		if len(req.IDs) > 0 {
 			runs, err = s.runsByID(ctx, &req)

@@ -101,7 +101,7 @@ func runsPaging(s *subject) {
 	require.Equal(s, all[3:], s.peer().walk(store.RunsRequest{Limit: 5, After: cursor}), "after a deleted run")
 
 	_, err := s.Runs(s.ctx, store.RunsRequest{Limit: 1, After: "?? not a cursor ??"})
-	require.Error(s, err, "a malformed cursor")
+	require.ErrorIs(s, err, store.ErrInvalid, "a malformed cursor")
 }
 
 func runsPagingWithEqualTimes(s *subject) {
