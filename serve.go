@@ -39,7 +39,8 @@ func (e *Engine) Serve(ctx context.Context, opts ...ServeOption) error {
 
 // Drain is [Engine.Serve] until nothing is due, for a cron job or an application's
 // start-up. It waits for runs that a queue's limits hold back, and not for those
-// that are in a long wait or on a paused queue. Runs that fail are not its error. If
+// that are suspended or on a paused queue. A wait that cannot be suspended, such as one
+// under a deadline of the workflow's own, is waited for. Runs that fail are not its error. If
 // ctx ends first, it returns the error of ctx.
 func (e *Engine) Drain(ctx context.Context, opts ...ServeOption) error {
 	return e.serve(ctx, true, opts)

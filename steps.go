@@ -47,9 +47,11 @@ type StepRecord struct {
 	// "resize/item-3", "poll#2", "trip/hotel/book(3fa9c2d1)" or "signal payment".
 	Name string
 	// Kind is empty for a task. The library's own steps are "now", "uuid", "sleep",
-	// "signal", "prompt", "send", "child", "start", "await", "race" and "undo".
+	// "signal", "prompt", "send", "child", "start", "await", "race", "undo" and "stop",
+	// which notes where a failure stopped concurrent items or branches.
 	Kind string
-	// Task is the name of the task, or of the signal, prompt or workflow.
+	// Task is the name of the task, or of the signal, prompt or workflow. For a wait
+	// on several signals, it is their names joined by " or ", or by " and ".
 	Task string
 	// StepID is the call's [StepID], or the key of an item of a Map.
 	StepID string

@@ -230,7 +230,7 @@ func TestRacesLoserLeavesNoWaitBehind(t *testing.T) {
 		synctest.Wait()
 		require.Len(s, all(s, e.Prompts(s.ctx, "")), 1)
 		require.NoError(s, ping.Send(s.ctx, e, "run", 1))
-		synctest.Wait()
+		time.Sleep(time.Second)
 		assert.Empty(s, all(s, e.Prompts(s.ctx, "")))
 		require.NoError(s, wait(s, h))
 	})

@@ -105,7 +105,8 @@ func (w *Workflow[I, O]) Start(ctx context.Context, e *Engine, in I, opts ...Run
 
 // Call runs the workflow as a child of the run that ctx belongs to, and returns its
 // output. The child is started once across replays, and is cancelled if its parent
-// is. Its failure is a [*StepError]. A child without a queue is executed by its
+// is or if ctx ends. Its failure is a [*StepError], and if it is blocked, so is its
+// parent. A child without a queue is executed by its
 // parent; one on a queue waits for room there, while the parent gives up its own.
 func (w *Workflow[I, O]) Call(ctx context.Context, in I, opts ...RunOption) (out O, err error) {
 	s, err := inWorkflow(ctx, "Workflow.Call")

@@ -121,11 +121,15 @@ func TestOddNamesAndLinks(t *testing.T) {
 
 func TestUnreadableFiles(t *testing.T) {
 	t.Parallel()
-	if os.Geteuid() <= 0 {
-		t.Skip("file modes stop neither root nor Windows")
+	if runtime.GOOS == "windows" {
+		t.Skip("file modes do not stop Windows")
 	}
 	home := t.TempDir()
 	write(t, home, "data/open", "data/secret", "data/locked/file")
+	if os.Geteuid() == 0 {
+		// Nor do they stop root, so the program runs as the owner of its folder.
+		require.NoError(t, filepath.WalkDir(filepath.Dir(home), func(path string, _ os.DirEntry, _ error) error { return os.Chown(path, 65534, -1) }))
+	}
 	chmod := func(mode os.FileMode) {
 		require.NoError(t, os.Chmod(filepath.Join(home, "data/secret"), mode))
 		require.NoError(t, os.Chmod(filepath.Join(home, "data/locked"), mode))

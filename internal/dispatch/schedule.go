@@ -75,12 +75,12 @@ func (s *Schedule) advance(ctx context.Context, e *engine.Engine, now time.Time,
 	if len(rows) == 0 || !s.known && (state.Spec != s.Spec || state.Zone != s.Zone) {
 		state.Workflow, state.Spec, state.Zone, state.Seen = s.Request.Workflow.Name, s.Spec, s.Zone, now.UTC()
 	}
-	failed, err := s.review(ctx, e, &state)
+	failed, stalled, err := s.review(ctx, e, &state)
 	if err != nil {
 		return false, err
 	}
 	if ticking {
-		s.admit(&state, now)
+		s.admit(&state, now, stalled)
 	}
 	resume := ""
 	if s.Resume && failed && len(state.Backlog) > 0 && len(state.Active) < s.Concurrency {
@@ -108,8 +108,9 @@ func (s *Schedule) advance(ctx context.Context, e *engine.Engine, now time.Time,
 	return true, nil
 }
 
-// review forgets the runs that have ended, and reports whether the last one failed.
-func (s *Schedule) review(ctx context.Context, e *engine.Engine, state *record.Schedule) (failed bool, err error) {
+// review forgets the runs that have ended, and reports whether the last one failed
+// and how many are unfinished only because they were interrupted.
+func (s *Schedule) review(ctx context.Context, e *engine.Engine, state *record.Schedule) (failed bool, stalled int, err error) {
 	ids := state.Active
 	if state.LastRun != "" && !slices.Contains(ids, state.LastRun) {
 		ids = append(ids, state.LastRun)
@@ -120,18 +121,21 @@ func (s *Schedule) review(ctx context.Context, e *engine.Engine, state *record.S
 		switch {
 		case errors.Is(err, store.ErrNotFound):
 		case err != nil:
-			return false, err
+			return false, 0, err
 		case run.Status == store.Failed, run.Status == store.Blocked:
 			failed = failed || id == state.LastRun
 		case !run.Status.Finished():
-			state.Active = append(state.Active, id)
+			if state.Active = append(state.Active, id); run.Status == store.Interrupted {
+				stalled++
+			}
 		}
 	}
-	return failed, nil
+	return failed, stalled, nil
 }
 
-// admit applies the policies for missed and for overlapping ticks.
-func (s *Schedule) admit(state *record.Schedule, now time.Time) {
+// admit applies the policies for missed and for overlapping ticks. A stalled run
+// overlaps nothing: it would have ended, had its process not stopped.
+func (s *Schedule) admit(state *record.Schedule, now time.Time, stalled int) {
 	ticks := s.Cron.Last(state.Seen, now, max(s.CatchUp, 1))
 	if len(ticks) == 0 {
 		return
@@ -142,7 +146,7 @@ func (s *Schedule) admit(state *record.Schedule, now time.Time) {
 	last := ticks[len(ticks)-1]
 	state.Seen = last
 	missed := now.Sub(last) > min(30*time.Second, s.Cron.Next(last).Sub(last)/2)
-	switch room := len(state.Active)+len(state.Backlog) < s.Concurrency; {
+	switch room := len(state.Active)-stalled+len(state.Backlog) < s.Concurrency; {
 	case s.CatchUp == 0 && missed:
 		state.Skipped++
 	case room:

@@ -73,7 +73,7 @@ func (e *Engine) cancelChildren(ctx context.Context, id string) (left bool, err 
 		}
 		child, err := e.Get(ctx, string(d.Run), false)
 		if err == nil && child.Parent == id {
-			if err = e.Cancel(ctx, child.ID, parentCancelled(id)); err == nil {
+			if err = e.Cancel(ctx, child.ID, calledOff(id)); err == nil {
 				child, err = e.Get(ctx, child.ID, false)
 			}
 			left = left || !child.Status.Finished()
@@ -85,6 +85,6 @@ func (e *Engine) cancelChildren(ctx context.Context, id string) (left bool, err 
 	return left, nil
 }
 
-func parentCancelled(id string) string {
-	return fmt.Sprintf("its parent %q was cancelled or timed out", id)
-}
+// calledOff is the reason with which a parent cancels a child. A retried parent
+// knows such a child by it, so it is part of the stored format.
+func calledOff(parent string) string { return fmt.Sprintf("its parent %.200q called it off", parent) }

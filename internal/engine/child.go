@@ -1,11 +1,14 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/durable/durable/internal/codec"
 	"github.com/durable/durable/internal/fingerprint"
+	"github.com/durable/durable/internal/record"
 	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/internal/steppath"
 	"github.com/durable/durable/store"
@@ -40,18 +43,21 @@ func CallChild[O any](ctx context.Context, s *runctx.Scope, c *runctx.Call, req 
 		req.Parent, req.Called = l.Exec().Claim().RunID, true
 		name(req, l)
 		f := &follower{id: req.ID, req: req, queued: true, step: l}
-		reopened, first := l.Status == store.StepReopened, !l.Waiting()
+		reopened, waited := l.Status == store.StepReopened, l.Waiting()
 		if err := enter(ctx, f, true); err != nil {
 			return out, err
 		}
 		// The step is recorded before a child exists, so that cancelling finds every
-		// child. A reopened step stays so until its child has been retried.
-		if !reopened {
+		// child, but after an old child is given another go, so that a crash cannot lose that.
+		if !waited {
+			err = e.reviveByID(ctx, req.ID, req.Parent)
+		}
+		if err == nil && !reopened {
 			err = noteAwaiting(l, req.ID)
 		}
-		if err == nil && !l.Exec().Cancelled() {
+		if err == nil && !l.Exec().Cancelled() && ctx.Err() == nil {
 			var p placed
-			p, err = e.place(ctx, req, manner{own: first && !reopened && req.Queue == nil, retry: first})
+			p, err = e.place(ctx, req, manner{own: !waited && !reopened && req.Queue == nil, retry: !waited})
 			f.first = &p
 		}
 		if err == nil {
@@ -65,11 +71,15 @@ func CallChild[O any](ctx context.Context, s *runctx.Scope, c *runctx.Call, req 
 }
 
 // enter lets a step that follows a run begin. One that was waiting for its child
-// goes on in a cancelled run, in order to cancel the child.
+// goes on though the run is cancelled or ctx has ended, in order to cancel the child.
 func enter(ctx context.Context, f *follower, child bool) error {
 	l := f.step
 	l.Stubborn = child && l.Waiting() && (l.Exec().Refusal() == nil || l.Exec().Cancelled())
-	if err := l.Gate(ctx); err != nil {
+	gated := ctx
+	if l.Stubborn {
+		gated = context.WithoutCancel(ctx)
+	}
+	if err := l.Gate(gated); err != nil {
 		return l.Stopped(ctx, err)
 	}
 	return nil
@@ -158,13 +168,11 @@ func AwaitStep[O any](ctx context.Context, e *Engine, s *runctx.Scope, id string
 		if child {
 			f.req = stored(w)
 		}
-		if child && l.Status == store.StepReopened && retriable(run.Status) {
-			if err = e.Retry(ctx, id, Reopening{}); errors.Is(err, store.ErrOwned) {
-				err = nil
-			}
+		if child && !l.Waiting() {
+			err = e.revive(ctx, &run, l.Status == store.StepReopened)
 		}
-		if err == nil && !settled(&run) || l.Status == store.StepReopened {
-			err = errors.Join(err, noteAwaiting(l, id))
+		if err == nil && run.Status != store.Completed {
+			err = noteAwaiting(l, id)
 		}
 		if err != nil {
 			return out, conclude(ctx, l, err)
@@ -174,32 +182,70 @@ func AwaitStep[O any](ctx context.Context, e *Engine, s *runctx.Scope, id string
 	})
 }
 
-// await follows a run for a step, and records its outcome as the step's. If the
-// step's own run is cancelled, so is a child, and the step waits for it to end.
+// revive gives a child another go if its parent called it off and now wants it
+// after all or, with failed set, if it has failed or is blocked.
+func (e *Engine) revive(ctx context.Context, child *store.Run, failed bool) error {
+	detail, err := record.OfRun(child)
+	switch wanted := detail.Cancel == calledOff(child.Parent); {
+	case err != nil:
+	case wanted && child.Status == store.Compensated:
+		err = e.Rewind(ctx, child.ID, "")
+	case wanted && child.Status == store.Cancelled, failed && retriable(child.Status):
+		err = e.edit(ctx, child.ID, func(run *store.Run, detail *record.Run) (store.CommitRequest, error) {
+			if run.Status != child.Status {
+				return store.CommitRequest{}, nil
+			}
+			return e.reopen(ctx, run, detail, Reopening{})
+		})
+	}
+	if errors.Is(err, store.ErrOwned) {
+		return nil
+	}
+	return err
+}
+
+func (e *Engine) reviveByID(ctx context.Context, id, parent string) error {
+	child, err := e.Get(ctx, id, false)
+	if errors.Is(err, store.ErrNotFound) || err == nil && child.Parent != parent {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return e.revive(ctx, &child, false)
+}
+
+// await follows a run for a step, and records its outcome as the step's. A child
+// is cancelled if the step's own run is, and a called one also if ctx ends. The step
+// then waits for it to end, so that its undo tasks run.
 func await[O any](ctx context.Context, e *Engine, f *follower, child bool) (out O, err error) {
 	l, x := f.step, f.step.Exec()
 	if (f.first == nil || !f.first.mine) && x.Executes(e.Env, f.id) {
 		return out, l.Fail(waitsForItself(f.id))
 	}
-	if child {
-		l.Stubborn = true
-		pass := func() {
-			if !x.Cancelled() {
-				return
-			}
-			err := e.Cancel(context.WithoutCancel(ctx), f.id, parentCancelled(x.Claim().RunID))
-			if err != nil && !Verdict(err) {
+	called := child && f.req.Called
+	unwanted := func() bool { return x.Halted() == nil && (child && x.Cancelled() || called && ctx.Err() != nil) }
+	pass := func() {
+		if unwanted() {
+			if err := e.Cancel(context.WithoutCancel(ctx), f.id, calledOff(x.Claim().RunID)); err != nil && !Verdict(err) {
 				_ = x.StoreFailed(err)
 			}
 		}
-		if x.Refusal() != nil {
-			pass()
-		} else {
-			defer x.OnRefusal(pass)()
-		}
 	}
+	l.Stubborn = child
+	pass()
+	defer x.OnRefusal(pass)()
+	defer context.AfterFunc(ctx, pass)()
+	// A child that the step executes is not cut off with the call.
+	steady, stop := x.Steady(l.Traced)
+	defer stop()
+	l.Traced = steady
 
 	outcome, err := e.follow(ctx, f)
+	if err != nil && ctx.Err() != nil && unwanted() {
+		pass()
+		f.first = nil
+		outcome, err = e.follow(steady, f)
+	}
 	switch {
 	case err == nil && outcome.Status == store.Completed:
 		if out, err = runctx.Restore[O](x, l.Path(), outcome.Output); err == nil {
@@ -207,14 +253,23 @@ func await[O any](ctx context.Context, e *Engine, f *follower, child bool) (out 
 		}
 		return out, err
 	case err == nil && outcome.Status == store.Interrupted:
-		if err := l.Ready(ctx); err != nil {
+		if err := l.Ready(steady); err != nil {
 			return out, l.Stopped(ctx, err)
 		}
 		return out, x.StoreFailed(outcome.Err)
-	case x.Cancelled() && (err == nil || Verdict(err)):
-		return out, l.Stopped(ctx, x.Refusal())
+	case unwanted() && (err == nil || Verdict(err)):
+		return out, l.Stopped(ctx, cmp.Or(x.Refusal(), ctx.Err()))
+	case err == nil && outcome.Status == store.Blocked && child:
+		// Failing would compensate for what a person can still mend. Resuming the
+		// parent retries the child, because its step is reopened.
+		if err := l.Note(store.StepReopened); err != nil {
+			return out, err
+		}
+		return out, x.Block(fmt.Errorf("its child is blocked; mend that, then Retry this run: %w", outcome.Err))
 	case err == nil:
 		return out, l.Fail(outcome.Err)
+	case unwanted():
+		return out, conclude(steady, l, err)
 	default:
 		return out, conclude(ctx, l, err)
 	}

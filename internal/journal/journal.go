@@ -31,6 +31,8 @@ type Journal struct {
 	Unclaimed int
 	// LastSeq is the highest Seq that was loaded.
 	LastSeq int64
+	// Retried reports that some step has been given fresh attempts.
+	Retried bool
 }
 
 // Hash stands for a string.
@@ -157,6 +159,11 @@ func (j *Journal) Claim(g *Group, e *Entry) {
 // HasSpare reports whether a spare checkpoint has the fingerprint.
 func (g *Group) HasSpare(sum [16]byte) bool {
 	return slices.ContainsFunc(g.entries, func(e Entry) bool { return e.spare() && e.Sum == sum })
+}
+
+// HasBetween reports whether a checkpoint's Seq is above from and at most to.
+func (g *Group) HasBetween(from, to int64) bool {
+	return slices.ContainsFunc(g.entries, func(e Entry) bool { return from < e.Seq && e.Seq <= to })
 }
 
 // OldestSpare returns the spare checkpoint that started first. There must be one.

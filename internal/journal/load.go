@@ -81,7 +81,7 @@ func (l *loader) add(page []store.Step) {
 		case store.StepFailed:
 			e.flags |= failed
 		case store.StepReopened:
-			e.flags |= reopened
+			e.flags, l.Retried = e.flags|reopened, true
 		default:
 		}
 		if scope != l.scope {

@@ -103,9 +103,16 @@ func Parallel(ctx context.Context, name string, branches []Branch, keepGoing boo
 	}
 	inner, cancel := context.WithCancel(ctx)
 	defer cancel()
+	stopper, release := f.frame.StoppedAt(ctx), func() {}
+	if slices.ContainsFunc(branches, func(b Branch) bool { return steppath.Text(b.Name) == stopper }) {
+		release = f.frame.HoldFor(stopper)
+	}
 	values := make([]Value, len(branches))
-	for i := range branches {
+	for i, b := range branches {
 		f.start(inner, i, func(v Value, err error) {
+			if steppath.Text(b.Name) == stopper {
+				defer release()
+			}
 			if err == nil {
 				values[i] = v
 			} else if !keepGoing && f.frame.Refusal() == nil {
@@ -114,6 +121,11 @@ func Parallel(ctx context.Context, name string, branches []Branch, keepGoing boo
 		})
 	}
 	res, err := f.result(name, !keepGoing)
+	if len(res.Failed) > 0 && f.outside != nil {
+		if at := steppath.Text(res.Failed[0].Key); at != stopper {
+			f.frame.NoteStop(ctx, at)
+		}
+	}
 	for _, v := range values {
 		if v.Assign != nil {
 			v.Assign()
@@ -169,6 +181,7 @@ func (f *fan) runRace(ctx context.Context) (won victory, err error) {
 	inner, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var decided atomic.Bool
+	f.frame.TakeTurns()
 	for i, b := range f.branches {
 		f.start(inner, i, func(v Value, failure error) {
 			if failure != nil || decided.Swap(true) {

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"iter"
 	"slices"
+	"strconv"
 	"sync"
 	"sync/atomic"
 
@@ -69,6 +70,9 @@ type loop[T any] struct {
 	recorded runctx.Recorded
 	meter    *runctx.Meter
 	body     Body[T]
+	// begun is the place of the last item that was started, from 1. stoppedAfter is
+	// what it was when a failure stopped an earlier execution.
+	begun, stoppedAfter int
 
 	stop   atomic.Bool
 	mu     sync.Mutex
@@ -94,12 +98,20 @@ func open[T any](ctx context.Context, o Options, body Body[T]) (*loop[T], error)
 // run starts the items in order and waits for them. total is -1 if it is not known.
 func (l *loop[T]) run(ctx context.Context, total int, items iter.Seq2[Item[T], error]) (res Result, err error) {
 	l.meter = l.frame.Meter(total)
+	// A Map needs no note: its recorded failures are met in order, on this goroutine.
+	racy := !l.Map && !l.KeepGoing && l.Concurrency > 1
+	if racy {
+		l.stoppedAfter, _ = strconv.Atoi(l.frame.StoppedAt(ctx))
+	}
 	whole := false
 	func() {
 		defer l.frame.Close()
 		res.Total, whole, err = l.dispatch(ctx, items)
 	}()
 	l.meter.End(whole)
+	if racy && !whole && len(l.failed) > 0 && l.begun > l.stoppedAfter {
+		l.frame.NoteStop(ctx, strconv.Itoa(l.begun))
+	}
 
 	if err := cmp.Or(l.frame.Halted(), err); err != nil {
 		return Result{}, err
@@ -125,7 +137,9 @@ func (l *loop[T]) dispatch(ctx context.Context, items iter.Seq2[Item[T], error])
 		if recorded {
 			left--
 		}
-		if !settled {
+		if l.stoppedAfter > 0 && count == l.stoppedAfter+1 {
+			l.frame.Await(0)
+		} else if !settled {
 			l.frame.Await(l.Concurrency - 1)
 		}
 		if l.frame.Halted() != nil {
@@ -142,6 +156,9 @@ func (l *loop[T]) dispatch(ctx context.Context, items iter.Seq2[Item[T], error])
 			if item.Probe = probe; !visit {
 				continue
 			}
+		}
+		if !item.Probe {
+			l.begun = count
 		}
 		if item.settled = settled; settled {
 			l.process(ctx, item, true) // A replay is quicker than a hand-off.

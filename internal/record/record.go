@@ -42,9 +42,14 @@ type Run struct {
 
 	// Blamed names the tasks whose failures the run's error wraps or, for a
 	// completed run, those that made loop items fail. Each is escaped as in a path.
-	Blamed      []string `json:"blamed,omitempty"`
-	FailedItems int      `json:"failedItems,omitempty"`
-	Loops       []Loop   `json:"loops,omitempty"`
+	Blamed []string `json:"blamed,omitempty"`
+	// MendedFrom and MendedTo enclose the Seqs of the steps that were recorded after
+	// a failure which has since been retried with success.
+	MendedFrom int64 `json:"mendedFrom,omitempty"`
+	MendedTo   int64 `json:"mendedTo,omitempty"`
+
+	FailedItems int    `json:"failedItems,omitempty"`
+	Loops       []Loop `json:"loops,omitempty"`
 }
 
 // Loop is the progress of a loop.
@@ -71,6 +76,9 @@ type Step struct {
 	Begun int64 `json:"begun,omitempty"`
 	// Unknown marks a failure after which the step's effect may have happened.
 	Unknown bool `json:"unknown,omitempty"`
+
+	// Seed, if set, stands in for the run's, which a rewind has replaced.
+	Seed string `json:"seed,omitempty"`
 
 	// Run is the ID of the run that the step awaits. IDs are bytes, which JSON
 	// strings cannot hold.

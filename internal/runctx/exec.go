@@ -75,6 +75,8 @@ type Exec struct {
 	quiet     chan struct{} // closed when lives empties, if someone waits for that
 	warned    map[string]bool
 	undos     []undo
+	// looseUndos means that some were registered from the workflow's own goroutines.
+	looseUndos bool
 	waits
 	progress
 }

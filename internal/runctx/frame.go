@@ -24,6 +24,8 @@ type Frame struct {
 	Resumed, Saga bool
 
 	nested journal.Nested
+	hold   *hold
+	turns  *turns
 	// inline runs the one branch at a time on the caller's goroutine.
 	inline bool
 	// seen means that the branches count in Exec.awake.
@@ -210,7 +212,8 @@ func (f *Frame) Enter(ctx context.Context, segment string) (_ context.Context, r
 	}
 	s := *f.Scope
 	s.names = &names{path: s.names.path + segment + "/"}
-	s.item = &item{parent: s.item, recorded: f.nested.Has(s.names.path)}
+	s.item = &item{parent: s.item, recorded: f.nested.Has(s.names.path), hold: f.hold, turns: f.turns}
+	s.item.leads = f.hold != nil && f.hold.leader == segment
 	return s.Into(ctx), func() bool { return s.item.recorded && !s.item.live.Load() }
 }
 

@@ -26,6 +26,7 @@ func (l *Live) Ready(ctx context.Context) error { return l.gate(ctx, nil) }
 // the run calls cancel.
 func (l *Live) gate(ctx context.Context, cancel context.CancelCauseFunc) error {
 	x := l.x
+	l.awaitLeaders(ctx)
 	for {
 		x.mu.Lock()
 		err, draining, idle := l.refusedLocked(ctx), x.draining, x.idle
@@ -94,6 +95,16 @@ func (x *Exec) Refusal() error {
 		return err
 	}
 	return x.refusal
+}
+
+// Steady returns a context with the values of ctx that ends only when the execution halts.
+func (x *Exec) Steady(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancelCause(context.WithoutCancel(ctx))
+	stop := context.AfterFunc(x.ctx, func() { cancel(context.Cause(x.ctx)) })
+	return ctx, func() {
+		stop()
+		cancel(nil)
+	}
 }
 
 // OnRefusal calls fn, on a goroutine of its own, when new calls start to be

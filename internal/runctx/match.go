@@ -46,6 +46,9 @@ func (s *Scope) match(ctx context.Context, c *Call) (match, error) {
 		if !ok {
 			return match{}, x.blockLocked(unordered("step", steppath.Parse(t.prefix).Name, "a StepID or its own Scope"))
 		}
+		if err := x.shiftedLocked(c, t, n); err != nil {
+			return match{}, err
+		}
 		return s.matchKey(c, t, t.prefix+steppath.Number(n))
 	case c.Key != "":
 		return s.matchKey(c, t, t.prefix+c.Key)
@@ -82,8 +85,7 @@ func (s *Scope) matchKey(c *Call, t *task, path string) (match, error) {
 	changed := last.seq != 0 && c.HasInput && last.sum != c.Sum && (e == nil || !e.Reopened())
 	switch {
 	case changed && c.OnChange == Reject:
-		return m, x.blockLocked(Describe(fmt.Sprintf("step %q was recorded with another input; give it a StepID that names the item, "+
-			"or choose OnInputChange(Reuse) or OnInputChange(Reset)", steppath.Parse(path).Name), ErrInputChanged))
+		return m, x.inputChangedLocked(path, "was recorded with another input; give it a StepID that names the item")
 	case changed && c.OnChange == Reset:
 		m.repeat, m.live = false, s.newLive(c, path, 0)
 		m.live.replaces = last
@@ -117,13 +119,12 @@ func (s *Scope) matchInput(ctx context.Context, c *Call, t *task) (match, error)
 		e = nil
 	}
 	// A cancelled call leaves no record, so it says nothing that it has none.
-	if e == nil && t.recorded.Spare > 0 && c.OnChange != Reset && !errors.Is(ctx.Err(), context.Canceled) && s.own() {
+	if e == nil && t.recorded.Spare > 0 && c.OnChange != Reset && !errors.Is(ctx.Err(), context.Canceled) && s.ordered() {
 		if c.OnChange == Reuse {
 			e = t.recorded.OldestSpare()
 		} else if !t.recorded.HasSpare(c.Sum) {
-			return m, x.blockLocked(Describe(fmt.Sprintf("step %q is called with an input that matches none of its %d unclaimed checkpoints; "+
-				"take changing values such as the time from a step (Now, UUID), give each call a StepID that names its item, "+
-				"or choose OnInputChange(Reuse) or OnInputChange(Reset)", steppath.Parse(t.prefix).Name, t.recorded.Spare), ErrInputChanged))
+			return m, x.inputChangedLocked(t.prefix, fmt.Sprintf("is called with an input that matches none of its %d unclaimed checkpoints; "+
+				"take changing values such as the time from a step (Now, UUID), give each call a StepID that names its item", t.recorded.Spare))
 		}
 	}
 	if e == nil {
@@ -142,6 +143,22 @@ func (s *Scope) matchInput(ctx context.Context, c *Call, t *task) (match, error)
 		m.live = s.newLive(c, m.path, e.Seq)
 	}
 	return m, nil
+}
+
+// ordered reports whether the scope's calls come in the same order on every replay.
+func (s *Scope) ordered() bool {
+	if s.undoing {
+		return !s.x.looseUndos
+	}
+	return s.own()
+}
+
+func (x *Exec) inputChangedLocked(path, problem string) error {
+	text := fmt.Sprintf("step %q %s, or choose OnInputChange(Reuse) or OnInputChange(Reset)", steppath.Parse(path).Name, problem)
+	if x.journal.Retried {
+		text += "; Reset is the one for a step whose input has changed because a failed step was retried"
+	}
+	return x.blockLocked(Describe(text, ErrInputChanged))
 }
 
 func unordered(what, name, fix string) error {

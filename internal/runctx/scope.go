@@ -37,6 +37,10 @@ type item struct {
 	parent   *item
 	recorded bool
 	live     atomic.Bool
+	// hold and turns are those of the item's frame, if it has them.
+	hold  *hold
+	leads bool
+	turns *turns
 }
 
 // names is what a scope knows of the calls made in it. Exec.mu guards it.

@@ -1,6 +1,7 @@
 package runctx
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -39,6 +40,7 @@ type Live struct {
 	written   bool     // and this execution wrote it
 	storedSum [16]byte // with this fingerprint
 	replaces  landing  // a record made for another input
+	reopened  bool     // the record was that of a failure, given fresh attempts
 	started   time.Time
 
 	// The attempt, or wait, that observers have been told of.
@@ -168,8 +170,7 @@ func (l *Live) load() ([]byte, error) {
 	l.x.mu.Lock()
 	l.path = rec.Path
 	l.x.mu.Unlock()
-	l.Status = rec.Status
-	if rec.Status != store.StepReopened {
+	if l.Status, l.reopened = rec.Status, rec.Status == store.StepReopened; !l.reopened {
 		l.started = rec.Started
 	}
 	return rec.Output, nil
@@ -214,7 +215,9 @@ func (l *Live) Path() string { return l.path }
 func (l *Live) Name() string { return steppath.Parse(l.path).Name }
 
 // Key returns the step's idempotency key.
-func (l *Live) Key() string { return fingerprint.Strings("step", l.x.detail.Seed, l.path).String() }
+func (l *Live) Key() string {
+	return fingerprint.Strings("step", cmp.Or(l.Detail.Seed, l.x.detail.Seed), l.path).String()
+}
 
 // begin tells observers that an attempt, or a wait, starts.
 func (l *Live) begin(ctx context.Context) context.Context {
@@ -286,6 +289,7 @@ func (l *Live) Note(status store.StepStatus, consume ...int64) error {
 // Complete records the step's result, together with the signals that it consumed.
 func (l *Live) Complete(output []byte, consume ...int64) error {
 	l.x.progressed()
+	l.noteMended()
 	l.Detail.Until, l.Detail.Error = time.Time{}, nil
 	req := l.request(store.StepCompleted, output)
 	req.Consume = consume

@@ -65,6 +65,7 @@ func (l *Live) transact(a *attempt, db store.Transactor, fn func(*sql.Tx) ([]byt
 	l.wrote(store.StepCompleted)
 	l.end(StepCompleted, nil, 0)
 	x.progressed()
+	l.noteMended()
 	_ = x.flush() // The step is recorded. A failure here halts the next call.
 	return nil
 }

@@ -19,8 +19,10 @@ type undo struct {
 
 // Compensate registers a call to make if the run fails.
 func (s *Scope) Compensate(call func(context.Context, *Scope) error) {
+	own := s.own()
 	s.x.mu.Lock()
 	defer s.x.mu.Unlock()
+	s.x.looseUndos = s.x.looseUndos || !own
 	s.x.undos = append(s.x.undos, undo{s.names, call})
 }
 

@@ -32,6 +32,7 @@ func Sleep(ctx context.Context, s *Scope, c *Call, until time.Time) error {
 		if err := l.Gate(ctx); err != nil {
 			return none, l.Stopped(ctx, err)
 		}
+		race := l.race()
 		if !l.Waiting() {
 			if l.Detail.Until = record.Instant(until); l.x.env.Clock.Now().Before(until) {
 				err = l.Note(store.StepWaiting)
@@ -40,6 +41,9 @@ func Sleep(ctx context.Context, s *Scope, c *Call, until time.Time) error {
 		end, timedOut := l.Detail.Until, false
 		if limit := l.started.Add(c.Timeout); c.Timeout > 0 && limit.Before(end) {
 			end, timedOut = limit, true
+		}
+		if err == nil {
+			err = l.awaitTurn(ctx, race, end)
 		}
 		if err == nil {
 			err = l.waitUntil(ctx, end)
@@ -82,6 +86,15 @@ func Receive(ctx context.Context, s *Scope, c *Call, r Reception) (map[string]js
 			return nil, l.Stopped(ctx, err)
 		}
 		status := l.expect(&r)
+		if race := l.race(); race != nil {
+			ended, err := l.arrival(box, &r)
+			if err == nil {
+				err = l.awaitTurn(ctx, race, ended)
+			}
+			if err != nil {
+				return nil, l.Stopped(ctx, err)
+			}
+		}
 		for {
 			x.mu.Lock()
 			wakes := x.wakes

@@ -32,6 +32,7 @@ const (
 	Start  = "start"
 	Await  = "await"
 	Race   = "race"
+	Stop   = "stop"
 	Undo   = "undo"
 )
 

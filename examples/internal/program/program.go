@@ -24,6 +24,7 @@ func Main(m *testing.M, main func()) {
 		goleak.VerifyTestMain(m)
 		return
 	}
+	becomeOwner()
 	main()
 	os.Exit(0)
 }
