@@ -86,6 +86,7 @@ type Option interface{ applyEngine(*engineConfig) }
 type engineConfig struct {
 	env     *runctx.Env
 	grace   time.Duration
+	openers []func(*slog.Logger) error
 	closers []func() error
 	err     error
 }
@@ -106,6 +107,9 @@ func configure(opts []Option) (*engineConfig, error) {
 		},
 	}}
 	Options(opts...).applyEngine(cfg)
+	for _, opener := range cfg.openers {
+		cfg.err = errors.Join(cfg.err, opener(cfg.env.Log))
+	}
 	return cfg, cfg.err
 }
 
@@ -158,6 +162,16 @@ func MaxPayload(bytes int) Option {
 	return engineOption(func(c *engineConfig) {
 		if c.env.MaxPayload = bytes; bytes <= 0 || bytes > 512<<20 {
 			c.err = errors.Join(c.err, runctx.Invalid("durable: MaxPayload(%d): give a number of bytes from 1 to %d", bytes, 512<<20))
+		}
+	})
+}
+
+// OnOpen makes [Open] and [New] call fn with the engine's logger, before they touch
+// the store, and fail with its error. It lets an add-on's option refuse its settings.
+func OnOpen(fn func(*slog.Logger) error) Option {
+	return engineOption(func(c *engineConfig) {
+		if fn != nil {
+			c.openers = append(c.openers, fn)
 		}
 	})
 }

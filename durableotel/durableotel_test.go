@@ -123,9 +123,9 @@ func TestSpansNest(t *testing.T) {
 	assert.Equal(t, []string{
 		"GET > run outer > step fetch!",
 		"GET > run outer > step fetch",
-		"GET > run outer > run inner > step query > SELECT",
-		"GET > run outer > run inner > step query",
-		"GET > run outer > run inner",
+		"GET > run outer > step child inner > run inner > step query > SELECT",
+		"GET > run outer > step child inner > run inner > step query",
+		"GET > run outer > step child inner > run inner",
 		"GET > run outer > step child inner",
 		"GET > run outer",
 		"GET",

@@ -10,9 +10,9 @@
 //	429                     up to five more, each after the wait that the service asks for
 //	any other refusal       no more tries; a redirect is not followed
 //	a full queue            the message is dropped
-//	a bad address or token  logged by the constructor, which then returns nil
+//	a bad address or token  an error from durable.Open; ManagedRunner logs it instead
 //
-// The engine ignores a nil option. [durable.Engine.Close] waits for the queue for
+// [durable.Engine.Close] waits for the queue for
 // [FlushTimeout] at most. The queue is in memory, so a crash loses it: make a message
 // that must arrive a step. Tokens, header values and addresses are kept out of logs.
 package notify

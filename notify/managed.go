@@ -54,18 +54,18 @@ func ManagedRunner(getenv func(string) string, opts ...Option) durable.Option {
 	}
 	c := configure("managed runner", opts)
 	if strings.ContainsFunc(token, unicode.IsControl) {
-		return c.refuse(errors.New("SERVER_USER_TOKEN has a control character in it; set it to the token alone"))
+		return c.standDown(errors.New("SERVER_USER_TOKEN has a control character in it; set it to the token alone"))
 	}
 	c.header.Set("X-User-Token", token)
 	e, err := newEndpoint(c, base)
 	if err != nil {
-		return c.refuse(fmt.Errorf("SERVER_BASE_URL: %w", err))
+		return c.standDown(fmt.Errorf("SERVER_BASE_URL: %w", err))
 	}
 	m := &managed{
 		queue: newQueue(c, e.deliver), given: getenv("WORKFLOW_ID"),
 		runs: map[string]bool{}, tasks: map[string]managedTask{},
 	}
-	return durable.Options(durable.Observe(m.observe), durable.OnClose(m.queue.flush))
+	return m.queue.attach(m.observe)
 }
 
 type managed struct {

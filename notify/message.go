@@ -47,11 +47,11 @@ func messenger(c *config, address string, body func(message) any, secrets ...str
 		return c.refuse(err)
 	}
 	q := newQueue(c, e.deliver)
-	return durable.Options(durable.OnClose(q.flush), durable.Observe(func(ev durable.Event) {
+	return q.attach(func(ev durable.Event) {
 		if status, ok := c.match(ev); ok {
 			q.add(request{method: http.MethodPost, body: body(messageOf(ev, status)), step: ev.Step != ""})
 		}
-	}))
+	})
 }
 
 // checkFilter catches a status that came from a flag or a file and would never match.

@@ -167,7 +167,7 @@ func TestRedirectIsNotFollowed(t *testing.T) {
 	assert.Contains(t, log.String(), "307")
 }
 
-func TestBadSettingsAreLogged(t *testing.T) {
+func TestBadSettingsFailOpenUnlessTheyComeFromTheEnvironment(t *testing.T) {
 	s := serve(t, nil)
 	log, logger := logged()
 	for want, notifier := range map[string]func() durable.Option{
@@ -183,7 +183,14 @@ func TestBadSettingsAreLogged(t *testing.T) {
 		},
 	} {
 		log.Reset()
-		assert.Nil(t, notifier(), want)
+		e, err := durable.Open(":memory:", notifier())
+		if want == "SERVER_BASE_URL: t" || want == "control character" {
+			require.NoError(t, err)
+			require.NoError(t, e.Close())
+		} else {
+			require.ErrorIs(t, err, durable.ErrInvalid, want)
+			fmt.Fprint(log, err)
+		}
 		assert.Contains(t, log.String(), want)
 		assert.NotContains(t, log.String(), "SECRET")
 	}

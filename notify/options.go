@@ -1,6 +1,8 @@
 package notify
 
 import (
+	"cmp"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"slices"
@@ -37,7 +39,8 @@ type config struct {
 	flush    time.Duration
 	header   http.Header
 	client   *http.Client
-	log      *slog.Logger
+	service  string
+	log      *slog.Logger // nil for the engine's
 	telegram string
 }
 
@@ -49,7 +52,7 @@ func configure[O TelegramOption](service string, opts []O) *config {
 		flush:    5 * time.Second,
 		header:   http.Header{},
 		client:   http.DefaultClient,
-		log:      slog.Default(),
+		service:  service,
 		telegram: "https://api.telegram.org",
 	}
 	for _, o := range opts {
@@ -57,14 +60,28 @@ func configure[O TelegramOption](service string, opts []O) *config {
 			o.apply(c)
 		}
 	}
-	c.log = c.log.With("notifier", service)
 	return c
 }
 
-// refuse reports a fault in a notifier's settings, and returns the option that does nothing.
+// logger returns where the notifier logs, given where its engine does.
+func (c *config) logger(engine *slog.Logger) *slog.Logger {
+	return cmp.Or(c.log, engine).With("notifier", c.service)
+}
+
+// refuse returns the option of a notifier with a fault in its settings.
 func (c *config) refuse(fault error) durable.Option {
-	c.log.Error("notify: this notifier will send nothing", "error", fault)
-	return nil
+	return durable.OnOpen(func(*slog.Logger) error {
+		return fmt.Errorf("%w: notify: %s: %w", durable.ErrInvalid, c.service, fault)
+	})
+}
+
+// standDown is refuse for settings that come from the environment, which must not
+// keep a run from going on.
+func (c *config) standDown(fault error) durable.Option {
+	return durable.OnOpen(func(engine *slog.Logger) error {
+		c.logger(engine).Error("notify: this notifier will send nothing", "error", fault)
+		return nil
+	})
 }
 
 // On chooses the statuses of a run that are worth a message. The default is those
@@ -107,7 +124,7 @@ func HTTPClient(client *http.Client) Option {
 	})
 }
 
-// Logger sends the notifier's logs to l instead of [slog.Default]; nil discards them.
+// Logger sends the notifier's logs to l instead of the engine's logger; nil discards them.
 func Logger(l *slog.Logger) Option {
 	if l == nil {
 		l = slog.New(slog.DiscardHandler)

@@ -5,9 +5,12 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/durable/durable"
 )
 
 // queueLimit bounds the requests about runs and, apart from them, those about
@@ -18,7 +21,8 @@ const queueLimit = 4096
 // option that no engine took leaks nothing, and one option can serve several engines.
 type queue struct {
 	deliver func(context.Context, request) error
-	log     *slog.Logger
+	config  *config
+	log     atomic.Pointer[slog.Logger]
 	timeout time.Duration
 	// A service that is down would otherwise cost a log line for every step.
 	complain rate.Sometimes
@@ -33,7 +37,17 @@ type queue struct {
 }
 
 func newQueue(c *config, deliver func(context.Context, request) error) *queue {
-	return &queue{deliver: deliver, log: c.log, timeout: c.flush, complain: rate.Sometimes{First: 5, Interval: time.Minute}}
+	q := &queue{deliver: deliver, config: c, timeout: c.flush, complain: rate.Sometimes{First: 5, Interval: time.Minute}}
+	q.log.Store(c.logger(slog.Default()))
+	return q
+}
+
+// attach returns the option that feeds the queue through observe and flushes it on close.
+func (q *queue) attach(observe func(durable.Event)) durable.Option {
+	return durable.Options(durable.Observe(observe), durable.OnClose(q.flush), durable.OnOpen(func(engine *slog.Logger) error {
+		q.log.Store(q.config.logger(engine))
+		return nil
+	}))
 }
 
 // add queues r without waiting, and reports whether there was room.
@@ -117,7 +131,7 @@ func (q *queue) report(cause error) {
 	if cause != nil {
 		attrs = append(attrs, "error", cause)
 	}
-	q.log.Warn("notify: messages were not delivered", attrs...)
+	q.log.Load().Warn("notify: messages were not delivered", attrs...)
 }
 
 // flush waits for the queue to empty, within the timeout. What is lost is logged
