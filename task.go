@@ -94,8 +94,8 @@ func Do(ctx context.Context, name string, fn func(context.Context) error, opts .
 }
 
 // TxStep is a [Step] whose writes through tx commit together with its checkpoint,
-// so they happen exactly once. A failed attempt is rolled back. The tables must
-// be in the engine's database: see [Engine.DB].
+// so they happen exactly once. A failed attempt is rolled back, and one that loses
+// its connection starts again. The tables must be in the engine's database: see [Engine.DB].
 //
 // fn must not commit or roll back tx, and gets an error if it uses the engine.
 // On SQLite it holds the write lock, so keep it short. Outside a run, and inside

@@ -26,7 +26,7 @@ var formats = template.FuncMap{
 	"number":   number,
 	"plural":   plural,
 	"size":     size,
-	"seconds":  func(s float64) string { return span(duration(s)) },
+	"seconds":  func(s float64) string { return view.Span(duration(s)) },
 	"took":     took,
 	"relative": func(t time.Time) string { return relative(t, time.Now()) },
 	"past":     func(t time.Time) bool { return !t.IsZero() && t.Before(time.Now()) },
@@ -94,35 +94,11 @@ func duration(seconds float64) time.Duration {
 	return time.Duration(math.Round(seconds * float64(time.Second)))
 }
 
-// span spells a duration in two units at most.
-func span(d time.Duration) string {
-	two := func(large, small time.Duration, largeUnit, smallUnit string) string {
-		if rest := d % large / small; rest > 0 {
-			return fmt.Sprintf("%d%s %d%s", d/large, largeUnit, rest, smallUnit)
-		}
-		return fmt.Sprintf("%d%s", d/large, largeUnit)
-	}
-	switch {
-	case d < time.Millisecond:
-		return "<1ms"
-	case d < time.Second:
-		return d.Truncate(time.Millisecond).String()
-	case d < time.Minute:
-		return d.Truncate(100 * time.Millisecond).String()
-	case d < time.Hour:
-		return two(time.Minute, time.Second, "m", "s")
-	case d < day:
-		return two(time.Hour, time.Minute, "h", "m")
-	default:
-		return two(day, time.Hour, "d", "h")
-	}
-}
-
 func took(r view.Run) string {
 	if r.Finished.IsZero() {
 		return ""
 	}
-	return span(r.Finished.Sub(r.Created))
+	return view.Span(r.Finished.Sub(r.Created))
 }
 
 func relative(t, now time.Time) string {

@@ -152,7 +152,7 @@ func TestTimelinePlacesAttemptsOnOneAxis(t *testing.T) {
 		{Status: durable.StepStatusRetrying, Started: at(20), Seconds: 10, Attempts: []view.Attempt{{Number: 1, Started: at(20), Seconds: 10, Error: "no"}}},
 		{Status: durable.StepStatusCompleted, Started: at(100)},
 	}, at(100))
-	assert.Equal(t, "1m 40s", got.Length)
+	assert.Equal(t, "1m40s", got.Length)
 	assert.Equal(t, bar{"0.00%", "20.00%", "ok"}, got.Rows[0].Whole)
 	assert.Equal(t, bar{"20.00%", "80.00%", "warn"}, got.Rows[1].Whole)
 	assert.Equal(t, []bar{{"20.00%", "10.00%", "bad"}}, got.Rows[1].Bars)
@@ -164,9 +164,9 @@ func TestFormats(t *testing.T) {
 	deep := strings.Repeat("[", 9000) + strings.Repeat("]", 9000)
 	for _, c := range [][2]string{
 		{"999", number(999)}, {"1,000,000", number(1e6)}, {"-100", number(-100)},
-		{"<1ms", span(-time.Second)}, {"59.9s", span(time.Minute - 1)}, {"2h", span(2 * time.Hour)}, {"1d 1h", span(25 * time.Hour)},
+		{"<1ms", view.Span(-time.Second)}, {"59.9s", view.Span(time.Minute - 1)}, {"2h", view.Span(2 * time.Hour)}, {"1d1h", view.Span(25 * time.Hour)},
 		{"3m ago", relative(now.Add(-3*time.Minute), now)}, {"in 3d", relative(now.Add(3*day), now)}, {"2530-01-01", relative(now.AddDate(500, 0, 0), now)},
-		{"4.1s", span(duration(4.1))}, {"a…", clip(2, "aéb")},
+		{"4.1s", view.Span(duration(4.1))}, {"a…", clip(2, "aéb")},
 		{"{\n  \"n\": 9007199254740993\n}", pretty([]byte(`{"n":9007199254740993}`))}, {deep, pretty([]byte(deep))},
 		{"panic: no", gist("durable: run \"a\\\"b\": panic: no\n\ngoroutine 1")},
 		{"plain", logLineOf("plain").Message},

@@ -44,12 +44,6 @@ type (
 func (s *server) runs(ctx context.Context, f durable.Filter, limit int) (runList, error) {
 	f.Limit = limit + 1
 	runs, more, err := take(s.engine.Runs(ctx, f), limit)
-	if err != nil && f.After != "" && problemOf(err).kind == internal {
-		// A store has no sentinel for a bad cursor, so see whether it works without.
-		if _, _, other := take(s.engine.Runs(ctx, durable.Filter{Limit: 1}), 1); other == nil {
-			err = refuse(invalid, "after cannot be used: %.300v", err)
-		}
-	}
 	list := runList{Runs: view.Map(runs, view.OfRun)}
 	if more {
 		list.Next = runs[limit-1].Cursor

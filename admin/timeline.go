@@ -59,9 +59,9 @@ func timelineOf(run view.Run, steps []view.Step, now time.Time) timeline {
 		return bar{percent(min(max(float64(start.Sub(from))/length, 0), 1-width)), percent(width), tone}
 	}
 
-	t := timeline{Length: span(to.Sub(from))}
+	t := timeline{Length: view.Span(to.Sub(from))}
 	for i, s := range steps {
-		row := timelineRow{Step: s, Took: span(ends[i].Sub(s.Started)), Whole: place(s.Started, ends[i], cmp.Or(tones[string(s.Status)], "idle"))}
+		row := timelineRow{Step: s, Took: view.Span(ends[i].Sub(s.Started)), Whole: place(s.Started, ends[i], cmp.Or(tones[string(s.Status)], "idle"))}
 		if s.Kind != "" && s.Kind != "undo" && s.Status == durable.StepStatusCompleted {
 			row.Whole.Tone = "wait"
 		}

@@ -52,7 +52,7 @@ func queueState(paused bool) string {
 func queueRow(q view.Queue) []string {
 	rate := ""
 	if q.Rate > 0 {
-		rate = fmt.Sprintf("%d per %s", q.Rate, span(time.Duration(q.PerSeconds*float64(time.Second))))
+		rate = fmt.Sprintf("%d per %s", q.Rate, view.Span(time.Duration(q.PerSeconds*float64(time.Second))))
 	}
 	return []string{
 		q.Name, queueState(q.Paused), strconv.Itoa(q.Unfinished), strconv.Itoa(q.Running), strconv.Itoa(q.Due), ago(q.OldestDue),
@@ -64,7 +64,7 @@ func ago(t time.Time) string {
 	if t.IsZero() {
 		return ""
 	}
-	return span(time.Since(t)) + " ago"
+	return view.Span(time.Since(t)) + " ago"
 }
 
 func (p *program) schedulesCommand() *cobra.Command {

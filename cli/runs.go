@@ -51,7 +51,7 @@ func took(r durable.Run) string {
 	if r.Finished.IsZero() {
 		return ""
 	}
-	return span(r.Finished.Sub(r.Created))
+	return view.Span(r.Finished.Sub(r.Created))
 }
 
 // runNote is the one thing most worth knowing about a run.

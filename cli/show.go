@@ -230,7 +230,7 @@ func (p *program) printAttempts(attempts []durable.Attempt, indent string, full 
 		if !full {
 			outcome, logs = clip(firstLine(outcome), widestNote), logs[max(len(logs)-shownLogs, 0):]
 		}
-		head := fmt.Sprintf("attempt %d at %s, %s: ", a.Number, clockTime(a.Started), span(a.Duration))
+		head := fmt.Sprintf("attempt %d at %s, %s: ", a.Number, clockTime(a.Started), view.Span(a.Duration))
 		p.printf("%s%s%s\n", indent, head, strings.TrimLeft(indented(outcome, indent+"  "), " "))
 		if full || i == len(attempts)-1 {
 			for _, line := range logs {

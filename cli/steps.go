@@ -46,7 +46,7 @@ func (p *program) stepsCommand() *cobra.Command {
 }
 
 func stepRow(s durable.StepRecord) []string {
-	tries, took := "1", span(s.Duration)
+	tries, took := "1", view.Span(s.Duration)
 	if len(s.Attempts) > 0 {
 		tries = strconv.Itoa(s.Attempts[len(s.Attempts)-1].Number)
 	}
@@ -142,7 +142,7 @@ func (p *program) showStep(ctx context.Context, e *durable.Engine, runID, arg st
 	p.field("Started", moment(s.Started))
 	p.field("Run", spell(s.Run))
 	if s.Status == durable.StepStatusCompleted || s.Status == durable.StepStatusFailed {
-		p.field("Took", span(s.Duration))
+		p.field("Took", view.Span(s.Duration))
 	} else {
 		p.field("Awaits", stepNote(s))
 	}
@@ -232,7 +232,7 @@ func (p *program) printLogs(s durable.StepRecord, array *jsonArray) error {
 			p.printf("%s%s\n", source, clean(line))
 		}
 		if a.Error != "" {
-			p.printf("%s\n", indented("failed after "+span(a.Duration)+": "+a.Error, source))
+			p.printf("%s\n", indented("failed after "+view.Span(a.Duration)+": "+a.Error, source))
 		}
 	}
 	return nil

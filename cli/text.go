@@ -116,36 +116,11 @@ func moment(t time.Time) string {
 	case t.IsZero():
 		return ""
 	case d > 0:
-		return fmt.Sprintf("%s (in %s)", clockTime(t), span(d))
+		return fmt.Sprintf("%s (in %s)", clockTime(t), view.Span(d))
 	case d < 0:
-		return fmt.Sprintf("%s (%s ago)", clockTime(t), span(d.Abs()))
+		return fmt.Sprintf("%s (%s ago)", clockTime(t), view.Span(d.Abs()))
 	default:
 		return clockTime(t) + " (now)"
-	}
-}
-
-// span spells a duration in at most two units.
-func span(d time.Duration) string {
-	two := func(large, small time.Duration, largeUnit, smallUnit string) string {
-		text := fmt.Sprintf("%d%s", int64(d/large), largeUnit)
-		if rest := d % large / small; rest > 0 {
-			text += fmt.Sprintf("%d%s", int64(rest), smallUnit)
-		}
-		return text
-	}
-	switch {
-	case d < time.Millisecond:
-		return "<1ms"
-	case d < time.Second:
-		return d.Round(time.Millisecond).String()
-	case d < time.Minute:
-		return d.Round(100 * time.Millisecond).String()
-	case d < time.Hour:
-		return two(time.Minute, time.Second, "m", "s")
-	case d < day:
-		return two(time.Hour, time.Minute, "h", "m")
-	default:
-		return two(day, time.Hour, "d", "h")
 	}
 }
 

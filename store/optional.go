@@ -40,8 +40,9 @@ type Transactor interface {
 	// returns as [Store.Commit] would, and commits both. If Do fails or panics,
 	// the transaction is rolled back and the error or panic is passed on as it is.
 	// But if Do failed because the database did, as with a full disk or a lost
-	// connection, Transact returns an error of its own. The transaction does not
-	// end with ctx, and Do cannot commit it.
+	// connection, Transact returns an error of its own. That wraps
+	// [database/sql/driver.ErrBadConn] if nothing was committed and another call may
+	// succeed. The transaction does not end with ctx, and Do cannot commit it.
 	Transact(ctx context.Context, req TransactRequest) error
 
 	// DB returns a handle for the application's own statements. The Store closes it.

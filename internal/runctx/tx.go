@@ -3,11 +3,17 @@ package runctx
 import (
 	"context"
 	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"slices"
 	"time"
 
 	"github.com/durable/durable/internal/goroutine"
 	"github.com/durable/durable/store"
 )
+
+// maxReconnects is how often one attempt starts again after losing its connection.
+const maxReconnects = 10
 
 // TxStep is [Step] for a function whose writes commit with its checkpoint.
 func TxStep[O any](ctx context.Context, s *Scope, c *Call, fn func(context.Context, *sql.Tx) (O, error)) (out O, err error) {
@@ -22,7 +28,7 @@ func TxStep[O any](ctx context.Context, s *Scope, c *Call, fn func(context.Conte
 			err := l.transact(a, db, func(tx *sql.Tx) (data []byte, err error) {
 				data, result, err = produce(a, func(ctx context.Context) (O, error) { return fn(ctx, tx) })
 				return data, err
-			})
+			}, maxReconnects)
 			if err == nil {
 				out = result
 			}
@@ -34,8 +40,8 @@ func TxStep[O any](ctx context.Context, s *Scope, c *Call, fn func(context.Conte
 
 // transact makes one attempt in a transaction. An error of fn that the store
 // passes on is the attempt's failure, and any other is the store's.
-func (l *Live) transact(a *attempt, db store.Transactor, fn func(*sql.Tx) ([]byte, error)) error {
-	x := l.x
+func (l *Live) transact(a *attempt, db store.Transactor, fn func(*sql.Tx) ([]byte, error), reconnects int) error {
+	x, attempts := l.x, slices.Clone(l.Detail.Attempts)
 	var failure *advice
 	entered := false
 	err := db.Transact(a, store.TransactRequest{Do: func(tx *sql.Tx) (store.CommitRequest, error) {
@@ -59,6 +65,9 @@ func (l *Live) transact(a *attempt, db store.Transactor, fn func(*sql.Tx) ([]byt
 		return failure
 	case err != nil && !entered && a.Err() != nil:
 		return a.Err()
+	case errors.Is(err, driver.ErrBadConn) && reconnects > 0:
+		l.Detail.Attempts = attempts
+		return l.transact(a, db, fn, reconnects-1)
 	case err != nil:
 		return x.StoreFailed(err)
 	}

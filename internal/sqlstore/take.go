@@ -3,6 +3,7 @@ package sqlstore
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 
 	"github.com/durable/durable/store"
@@ -55,9 +56,16 @@ func (b *batch) take(p *plan) {
 			loadRun(b.tx, c.num, true, func(r record) { p.taken.Runs = append(p.taken.Runs, r.Run) })
 			continue
 		}
-		b.tx.Exec(`UPDATE @runs SET status = 'running', owner = $2, epoch = $3, stage = 0 WHERE num = $1`,
-			Int(c.num), Int(b.owner), Int(NewID()))
-		b.own(c.num, func(r store.Run) { p.taken.Runs = append(p.taken.Runs, r) })
+		// The run was found through an index. If that is damaged, the row knows better.
+		epoch := NewID()
+		b.tx.Exec(`UPDATE @runs SET status = 'running', owner = $2, epoch = $3, stage = 0 WHERE num = $1 AND stage > 0`,
+			Int(c.num), Int(b.owner), Int(epoch))
+		b.own(c.num, func(r store.Run) {
+			if p.taken.Runs = append(p.taken.Runs, r); r.Epoch != epoch {
+				b.gained = b.gained[:len(b.gained)-1]
+				b.fail(fmt.Errorf("the database is damaged: an index offers run %q, which is %s; restore a backup, or run REINDEX", r.ID, r.Status))
+			}
+		})
 		p.gates[c.queue].logStart(b.tx, p.now)
 	}
 	b.flush()

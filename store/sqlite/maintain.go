@@ -28,12 +28,19 @@ func (s *Store) Check(ctx context.Context, _ store.CheckRequest) ([]string, erro
 				faults = append(faults, strings.Split(strings.TrimPrefix(line, "*** in database main ***\n"), "\n")...)
 			}
 		})
+		// That check follows the pages of a long value without reading them.
+		conn.Query(`SELECT (SELECT count(*) FROM durable_large WHERE NOT json_valid(value))
+  + (SELECT count(*) FROM durable_steps WHERE output <> '' AND NOT json_valid(output) OR detail <> '' AND NOT json_valid(detail))`, func(r sqlstore.Row) {
+			if n := r.Int(0); n > 0 {
+				faults = append(faults, fmt.Sprintf("%d stored values are not JSON", n))
+			}
+		})
 		return conn.Flush()
 	})
 	if err == nil && len(faults) == 0 {
 		faults, err = sqlstore.Check(ctx, s.shared)
 	}
-	if c := code(err); c == lib.SQLITE_CORRUPT || c == lib.SQLITE_NOTADB {
+	if damaged(err) || code(err) == lib.SQLITE_NOTADB {
 		return append(faults, err.Error()), nil
 	}
 	return faults, err

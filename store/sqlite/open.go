@@ -232,17 +232,23 @@ func code(err error) int {
 	return 0
 }
 
+// damaged reports whether an error says that the file is corrupt or cut short.
+func damaged(err error) bool {
+	var coded interface{ Code() int }
+	return code(err) == lib.SQLITE_CORRUPT || errors.As(err, &coded) && coded.Code() == lib.SQLITE_IOERR_SHORT_READ
+}
+
 // advise adds the way out to the errors that have one.
 func advise(err error) error {
 	var advice string
-	switch code(err) {
-	case lib.SQLITE_NOTADB:
+	switch c := code(err); {
+	case c == lib.SQLITE_NOTADB:
 		advice = "check the path"
-	case lib.SQLITE_CORRUPT:
+	case damaged(err):
 		advice = "the file is damaged: restore a backup, or salvage it with the sqlite3 shell's .recover"
-	case lib.SQLITE_READONLY, lib.SQLITE_CANTOPEN, lib.SQLITE_PERM:
+	case c == lib.SQLITE_READONLY, c == lib.SQLITE_CANTOPEN, c == lib.SQLITE_PERM:
 		advice = "the file and its folder must both be writable"
-	case lib.SQLITE_FULL:
+	case c == lib.SQLITE_FULL:
 		advice = "free some space on the disk"
 	default:
 		return err

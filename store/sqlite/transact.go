@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/jmoiron/sqlx"
 	modernc "modernc.org/sqlite"
 	lib "modernc.org/sqlite/lib"
 
@@ -230,18 +231,11 @@ func (t *sessionTx) query(query string, each func(sqlstore.Row), args []sqlstore
 	}
 	defer rows.Close()
 	for each != nil && rows.Next() {
-		columns, err := rows.Columns()
+		row, err := sqlx.SliceScan(rows)
 		if err != nil {
 			return err
 		}
-		row, targets := make(sqlstore.DriverRow, len(columns)), make([]any, len(columns))
-		for i := range row {
-			targets[i] = &row[i]
-		}
-		if err := rows.Scan(targets...); err != nil {
-			return err
-		}
-		each(row)
+		each(sqlstore.DriverRow(row))
 	}
 	return errors.Join(rows.Err(), rows.Close())
 }

@@ -1,0 +1,141 @@
+// Package docs checks the manual: that its Go snippets compile and its links lead somewhere.
+package docs
+
+import (
+	"fmt"
+	"go/parser"
+	"go/token"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	"golang.org/x/tools/go/packages"
+
+	// These keep what snippets import in go.mod.
+	_ "go.opentelemetry.io/otel/sdk/metric"
+	_ "go.opentelemetry.io/otel/sdk/trace"
+
+	_ "github.com/durable/durable/cli"
+	_ "github.com/durable/durable/durableotel"
+	_ "github.com/durable/durable/relay"
+	_ "github.com/durable/durable/store/blob"
+)
+
+// A snippet is a whole file, declarations, or statements of a function that
+// returns an error. A page's snippets share a package, which has ctx and engine,
+// these imports, and what the page declares between "<!-- go" and "-->".
+var imports = strings.Fields(`
+	bytes context database/sql encoding/json errors fmt io io/fs iter log log/slog net/http net/url os os/signal
+	path/filepath strings sync syscall testing testing/synctest time
+	github.com/jackc/pgx/v5/pgxpool go.opentelemetry.io/otel
+	@ @/admin @/backoff @/cli @/durableotel @/durabletest @/httpcall @/notify @/relay
+	@/store @/store/blob @/store/postgres @/store/sqlite @/store/storetest`)
+
+var snippet = regexp.MustCompile("(?ms)^[ ]*(?:```go|<!-- go)\n(.*?)^[ ]*(?:```|-->)$")
+
+func pages(t *testing.T) map[string]string {
+	texts := map[string]string{}
+	for _, pattern := range []string{"../*.md", "../*/*.md", "../*/*/*.md"} {
+		names, err := filepath.Glob(pattern)
+		require.NoError(t, err)
+		for _, name := range names {
+			name, err = filepath.Abs(name)
+			require.NoError(t, err)
+			text, err := os.ReadFile(name)
+			require.NoError(t, err)
+			texts[name] = strings.ReplaceAll(string(text), "\r\n", "\n")
+		}
+	}
+	return texts
+}
+
+// faults type-checks the snippets of some pages.
+func faults(t *testing.T, pages map[string]string) (found []string, snippets int) {
+	here, err := os.Getwd()
+	require.NoError(t, err)
+	header := "package page\n"
+	for _, path := range imports {
+		header += fmt.Sprintf("import %q\n", strings.Replace(path, "@", "github.com/durable/durable", 1))
+	}
+	files, dirs := map[string][]byte{}, map[string]bool{}
+	add := func(dir, name, source string) {
+		dir = filepath.Join(here, "snippets", dir)
+		files[filepath.Join(dir, name+".go")], dirs[dir] = []byte(source), true
+	}
+	for page, text := range pages {
+		dir := fmt.Sprint("page", snippets)
+		for _, m := range snippet.FindAllStringSubmatchIndex(text, -1) {
+			snippets++
+			name, code := fmt.Sprint("s", snippets), text[m[2]:m[3]]
+			placed := fmt.Sprintf("//line %s:%d\n%s", page, 1+strings.Count(text[:m[2]], "\n"), code)
+			switch {
+			case parses(code):
+				add(name, name, placed)
+			case parses("package p\n" + code):
+				add(dir, name, header+placed)
+			default:
+				add(dir, name, header+"func _() error {\n"+placed+"return nil\n}")
+			}
+			if !parses(code) {
+				add(dir, "given", header+"var ctx context.Context\nvar engine *durable.Engine")
+			}
+		}
+	}
+	var patterns []string
+	for dir := range dirs {
+		patterns = append(patterns, dir)
+	}
+	loaded, err := packages.Load(&packages.Config{Mode: packages.LoadSyntax, Overlay: files}, patterns...)
+	require.NoError(t, err)
+	require.Len(t, loaded, len(patterns))
+	for _, pkg := range loaded {
+		for _, fault := range pkg.Errors {
+			unused := strings.Contains(fault.Msg, "and not used")
+			if compiler := strings.HasPrefix(fault.Msg, "# "); !compiler && (!unused || pkg.Name != "page") {
+				found = append(found, fault.Error())
+			}
+		}
+	}
+	return found, snippets
+}
+
+func parses(source string) bool {
+	_, err := parser.ParseFile(token.NewFileSet(), "", source, 0)
+	return err == nil
+}
+
+func TestEverySnippetCompiles(t *testing.T) {
+	found, snippets := faults(t, pages(t))
+	assert.Empty(t, strings.Join(found, "\n"))
+	assert.Greater(t, snippets, 30)
+}
+
+func TestFaultySnippetIsCaught(t *testing.T) {
+	found, _ := faults(t, map[string]string{"page.md": "text\n```go\nengine.Vanish(ctx)\n```\n"})
+	require.Len(t, found, 1)
+	assert.Regexp(t, `page.md:3.*Vanish`, found[0])
+}
+
+func TestReadmeShowsTheQuickstart(t *testing.T) {
+	readme, err := os.ReadFile("../README.md")
+	require.NoError(t, err)
+	program, err := os.ReadFile("../examples/quickstart/main.go")
+	require.NoError(t, err)
+	_, body, _ := strings.Cut(string(program), "\n")
+	assert.Contains(t, string(readme), body)
+}
+
+func TestEveryLinkLeadsToAFile(t *testing.T) {
+	link := regexp.MustCompile(`\]\(([^)#:]+)(?:#[^)]*)?\)`)
+	code := regexp.MustCompile("(?s)```.*?```|<!--.*?-->|`[^`\n]*`")
+	for page, text := range pages(t) {
+		for _, m := range link.FindAllStringSubmatch(code.ReplaceAllString(text, ""), -1) {
+			_, err := os.Stat(filepath.Join(filepath.Dir(page), m[1]))
+			assert.NoError(t, err, page)
+		}
+	}
+}
