@@ -36,5 +36,5 @@ bench:
 dist:
 	@set -e; for t in $(TARGETS); do \
 		out=dist/durable-$${t%/*}-$${t#*/}; [ $${t%/*} != windows ] || out=$$out.exe; echo $$out; \
-		CGO_ENABLED=0 GOOS=$${t%/*} GOARCH=$${t#*/} $(GO) build -trimpath -ldflags '-s -w' -o $$out ./cmd/durable; \
+		CGO_ENABLED=0 GOOS=$${t%/*} GOARCH=$${t#*/} $(GO) build -trimpath -buildvcs=true -ldflags '-s -w' -o $$out ./cmd/durable; \
 	done

@@ -31,7 +31,7 @@ import (
 var imports = strings.Fields(`
 	bytes context database/sql encoding/json errors fmt io io/fs iter log log/slog net/http net/url os os/signal
 	path/filepath strings sync syscall testing testing/synctest time
-	github.com/jackc/pgx/v5/pgxpool go.opentelemetry.io/otel
+	github.com/google/uuid github.com/jackc/pgx/v5/pgxpool go.opentelemetry.io/otel
 	@ @/admin @/backoff @/cli @/durableotel @/durabletest @/httpcall @/notify @/relay
 	@/store @/store/blob @/store/postgres @/store/sqlite @/store/storetest`)
 
