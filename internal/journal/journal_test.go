@@ -13,7 +13,7 @@ import (
 
 // The run spans several pages, and its results do not fit the budget.
 func TestEveryCheckpointIsFoundWithinTheBudget(t *testing.T) {
-	const steps = 3 * pageSize
+	const steps = 6 * pageSize
 	s, err := sqlite.Open(":memory:")
 	require.NoError(t, err)
 	defer s.Close()
@@ -52,6 +52,7 @@ func TestEveryCheckpointIsFoundWithinTheBudget(t *testing.T) {
 		}
 		require.Equal(t, want.Output, output)
 	}
+	require.Equal(t, steps, j.Len())
 	require.Positive(t, onDisk)
 	require.Zero(t, j.Unclaimed)
 }

@@ -5,15 +5,19 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"sort"
 	"strings"
 	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/durable/durable/internal/steppath"
 	"github.com/durable/durable/store"
 )
 
 const (
-	pageSize = 4096
+	pageSize = 2048
 	// smallOutput is the largest result that is read before a call asks for it.
 	smallOutput = 2 << 10
 	// outputBudget bounds the results that are kept in memory.
@@ -21,34 +25,58 @@ const (
 	windowSize   = 256
 )
 
-// Load reads the run's checkpoints.
+// Load reads the run's checkpoints. Past the first page, two readers take half each.
 func (j *Journal) Load(ctx context.Context) error {
-	l := loader{Journal: j}
-	// Each page is indexed while the next one is read.
-	var indexing sync.WaitGroup
-	defer indexing.Wait()
-	req := store.StepsRequest{RunID: j.runID, Limit: pageSize, MaxOutput: smallOutput, Brief: true}
-	for {
-		page, err := j.store.Steps(ctx, req)
-		if err != nil {
-			return err
-		}
-		indexing.Wait()
-		if len(page) < pageSize {
-			l.add(page)
-			l.sort()
-			return nil
-		}
-		req.After = page[len(page)-1].Seq
-		if len(j.outputs) > outputBudget-smallOutput {
-			req.MaxOutput = 0
-		}
-		indexing.Go(func() { l.add(page) })
+	l := &loader{Journal: j}
+	reached, more, err := l.page(ctx, 0, pageSize)
+	if err == nil && more {
+		err = l.rest(ctx, reached)
 	}
+	l.sort()
+	return err
+}
+
+func (l *loader) rest(ctx context.Context, after int64) error {
+	last, err := l.store.Steps(ctx, store.StepsRequest{RunID: l.runID, Reverse: true, Limit: 1, Brief: true})
+	if err != nil || len(last) == 0 {
+		return err
+	}
+	middle := after + (last[0].Seq-after)/2
+	var g errgroup.Group
+	g.Go(func() error { return l.stretch(ctx, after, middle) })
+	g.Go(func() error { return l.stretch(ctx, middle, last[0].Seq) })
+	return g.Wait()
+}
+
+// stretch loads the steps whose Seq is above after and at most end.
+func (l *loader) stretch(ctx context.Context, after, end int64) (err error) {
+	for more := true; more && err == nil && after < end; {
+		after, more, err = l.page(ctx, after, end)
+	}
+	return err
+}
+
+// page loads the next page of a stretch, and returns the Seq that it reached.
+func (l *loader) page(ctx context.Context, after, end int64) (reached int64, more bool, _ error) {
+	req := store.StepsRequest{RunID: l.runID, After: after, Limit: int(min(pageSize, end-after)), MaxOutput: smallOutput, Brief: true}
+	if l.full.Load() {
+		req.MaxOutput = 0
+	}
+	page, err := l.store.Steps(ctx, req)
+	if err != nil || len(page) == 0 {
+		return after, false, err
+	}
+	// Seq has gaps, so a page may run past the end.
+	within := sort.Search(len(page), func(i int) bool { return page[i].Seq > end })
+	l.add(page[:within])
+	return min(end, page[len(page)-1].Seq), len(page) == req.Limit || within < len(page), nil
 }
 
 type loader struct {
 	*Journal
+	// full means that the budget for outputs is spent.
+	full   atomic.Bool
+	adding sync.Mutex
 	// pages become entries at the end, so that no slice of that size has to grow.
 	pages [][]Entry
 	// scope is that of the last step that was not reopened.
@@ -62,6 +90,8 @@ func (l *loader) add(page []store.Step) {
 		return
 	}
 	entries := make([]Entry, len(page))
+	l.adding.Lock()
+	defer l.adding.Unlock()
 	for i := range page {
 		step, e := &page[i], &entries[i]
 		scope, name, key := steppath.Split(step.Path)
@@ -89,7 +119,8 @@ func (l *loader) add(page []store.Step) {
 		}
 	}
 	l.pages = append(l.pages, entries)
-	l.LastSeq = page[len(page)-1].Seq
+	l.LastSeq = max(l.LastSeq, page[len(page)-1].Seq)
+	l.full.Store(len(l.outputs) > outputBudget-smallOutput)
 }
 
 // nest records each level of a step's scope.

@@ -203,12 +203,15 @@ func readFormat(conn *sqliteconn.Conn) (int64, error) {
 
 // pragmas are the settings of every connection that writes.
 func (db *database) pragmas() []string {
-	level := "FULL"
+	level, checkpointAt := "FULL", "1000"
 	if db.syncNormal {
-		level = "NORMAL"
+		// Only checkpoints wait for the disk here, so fewer are quicker. At FULL a
+		// longer log is slower, because each commit that extends it syncs its length.
+		level, checkpointAt = "NORMAL", "3800"
 	}
 	return []string{
 		"synchronous = " + level,
+		"wal_autocheckpoint = " + checkpointAt,
 		"fullfsync = ON",
 		"checkpoint_fullfsync = ON",
 		// The WAL shrinks back to this after a large transaction or a long read.
