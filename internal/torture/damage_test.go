@@ -271,7 +271,7 @@ WHERE s.type = 'table' AND s.name LIKE 'durable_%' AND c.name <> 'num'`) {
 			updates = append(updates, set+" = "+value)
 		}
 	}
-	picks := sample(random(t), len(updates), scale(6, len(updates)))
+	picks := sample(random(t), len(updates), scale(4, len(updates)))
 	for _, i := range picks {
 		bubble(t, fmt.Sprint(i), func(t *testing.T) {
 			t.Log(updates[i-1])

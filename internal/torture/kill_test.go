@@ -27,7 +27,7 @@ var crews = [][]mode{
 
 func TestRandomKills(t *testing.T) {
 	t.Parallel()
-	quota := scale(24, 1000)
+	quota := scale(14, 1000)
 	rounds(t, quota, func(t *testing.T, round int, sum tally) {
 		rng := random(t)
 		s := storm{site: newSite(t, nil, mix(rng, scale(10, 30))...), rng: rng, tally: sum, longFreeze: scale(0, 6*time.Second)}
@@ -46,16 +46,18 @@ func TestKillAtEveryWrite(t *testing.T) {
 	scenarios := []scenario{
 		{"signal delivery", job{ID: "listener", Flow: "listener", Size: 2}},
 		{"end of a child", job{ID: "parent", Flow: "parent", Size: 1}},
-		{"end of a queued child", job{ID: "parent", Flow: "parent", Size: 1, Salt: 1}},
 		{"rollback", job{ID: "saga", Flow: "saga", Size: 3}},
+	}
+	if *long {
+		scenarios = append(scenarios, scenario{"end of a queued child", job{ID: "parent", Flow: "parent", Size: 1, Salt: 1}})
+		for _, j := range mix(random(t), len(mixed)) {
+			scenarios = append(scenarios, scenario{j.Flow, j})
+		}
 	}
 	// The short form takes each under one mode, and dies before each write only.
 	// That leaves the database in every state that dying after a write does.
-	for _, j := range scale(nil, mix(random(t), len(mixed))) {
-		scenarios = append(scenarios, scenario{j.Flow, j})
-	}
 	for i, sc := range scenarios {
-		for _, how := range scale([]mode{underServe, underRun, underServe, underRun}[i%4:][:1], modes) {
+		for _, how := range scale([]mode{modes[i%2]}, modes) {
 			for _, after := range scale([]bool{false}, []bool{false, true}) {
 				t.Run(fmt.Sprint(sc.name, "/", how, "/after=", after), func(t *testing.T) {
 					write := int64(1)

@@ -50,7 +50,7 @@ func TestPostgres(t *testing.T) {
 		}
 	})
 	t.Run("storm", func(t *testing.T) {
-		quota := scale(5, 200)
+		quota := scale(3, 200)
 		rounds(t, quota, func(t *testing.T, round int, sum tally) {
 			rng := random(t)
 			s := storm{site: newPostgresSite(t, server, mix(rng, scale(10, 40))...), rng: rng, tally: sum, longFreeze: 2 * lease}

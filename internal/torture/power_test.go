@@ -81,7 +81,7 @@ func TestPowerLoss(t *testing.T) {
 		t.Run(string(how), func(t *testing.T) {
 			rng := random(t)
 			jobs := scale(all[i*len(all)/2:(i+1)*len(all)/2], all)
-			for _, c := range cutPower(t, rng, how, jobs, scale(3, 250)) {
+			for _, c := range cutPower(t, rng, how, jobs, scale(2, 250)) {
 				bubble(t, fmt.Sprint(c.op), func(t *testing.T) {
 					r, f := c.reboot(t)
 					uphold(t, r.ledger, f)

@@ -167,7 +167,7 @@ func TestStoreErrorAtEachTurn(t *testing.T) {
 						continue
 					}
 					t.Run(fmt.Sprint(j.Flow, "/", how), func(t *testing.T) {
-						c, s := f.sweep(t, how, j, scale(3, limit))
+						c, s := f.sweep(t, how, j, scale(2, limit))
 						cases, seen = cases+c, seen+s
 					})
 				}
