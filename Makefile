@@ -1,7 +1,7 @@
 GO ?= go
 MODULES := $(sort $(patsubst %/go.mod,%,$(wildcard ./go.mod ./*/go.mod ./*/*/go.mod)))
 TARGETS := linux/amd64 linux/arm64 linux/arm darwin/amd64 darwin/arm64 windows/amd64 windows/arm64
-LINT ?= golangci-lint
+GOLANGCI ?= golangci-lint
 
 # Runs a command in every module, and fails if it failed in any.
 each = @status=0; for m in $(MODULES); do echo "== $$m: $(1)"; (cd $$m && $(1)) || status=1; done; exit $$status
@@ -15,7 +15,7 @@ vet:
 	$(call each,$(GO) vet ./...)
 
 lint:
-	$(call each,$(LINT) run --config $(CURDIR)/.golangci.yml ./...)
+	$(call each,$(GOLANGCI) run --config $(CURDIR)/.golangci.yml ./...)
 
 tidy-check:
 	$(call each,$(GO) mod tidy -diff)

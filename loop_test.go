@@ -196,7 +196,7 @@ func TestStreamKeepsToItsConcurrencyAndReadsNoFurtherAhead(t *testing.T) {
 
 func TestStreamMayCallStepsAndRefusesARepeatedKey(t *testing.T) {
 	everyStore(t, func(s *site) {
-		err := s.run(s.engine(), func(ctx context.Context) error {
+		fn := func(ctx context.Context) error {
 			return s.upper().MapSeq(ctx, func(yield func(string, string) bool) {
 				for _, key := range []string{"a", "b", "a", "c"} {
 					if durable.Sleep(ctx, 0) != nil || !yield(key, key) {
@@ -204,8 +204,10 @@ func TestStreamMayCallStepsAndRefusesARepeatedKey(t *testing.T) {
 					}
 				}
 			}, nil, durable.Concurrency(2))
-		})
-		assert.ErrorContains(s, err, `item 2 has the duplicate key "a"`)
+		}
+		for range 2 { // The second time, the key is one with a record.
+			assert.ErrorContains(s, s.run(s.engine(), fn), `item 2 has the duplicate key "a"`)
+		}
 		assert.ElementsMatch(s, []string{"a", "b"}, s.ran())
 	})
 }

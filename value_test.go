@@ -124,7 +124,7 @@ func (d *declined) Error() string { return "declined: " + d.Reason }
 func TestErrorsAnswerAlikeLiveAndOnReplay(t *testing.T) {
 	everyStore(t, func(s *site) {
 		_, missing := os.Open("no such file")
-		original := errors.Join(fmt.Errorf("query: %w", sql.ErrNoRows), missing, &declined{51, "a\x00\xff"}, fmt.Errorf("%w!", errBoom))
+		original := errors.Join(fmt.Errorf("query: %w", sql.ErrNoRows), missing, &declined{51, "a\x00\xff"}, fmt.Errorf("also %w", errBoom))
 		fn := func(ctx context.Context) error {
 			err := s.do(ctx, "x", original, durable.Retries(1), noDelay, durable.RetryIf(func(err error) bool {
 				assert.Same(s, original, err)

@@ -55,18 +55,20 @@ const (
 	reopened
 	bare // called without a StepID
 	claimed
+	visited // by a loop
 )
 
 // nest says that something is recorded in the child scope of a parent scope.
 type nest struct {
 	parent, child uint64
-	seq           int64
+	// seq is that of the scope's first checkpoint. It is negated once a loop has visited.
+	seq int64
 }
 
 // New returns the empty journal of a run.
 func New(s store.Store, runID string) *Journal {
 	return &Journal{
-		reader: reader{store: s, runID: runID},
+		reader: reader{store: s, runID: runID, turn: make(chan struct{}, 1)},
 		seeds:  [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
 	}
 }
@@ -135,13 +137,36 @@ func (g *Group) Len() int { return len(g.entries) }
 
 // Find returns the checkpoint whose path has the hash, or nil.
 func (g *Group) Find(id Hash) *Entry {
-	i := sort.Search(len(g.entries), func(i int) bool { return g.entries[i].id[0] >= id[0] })
+	i := near(len(g.entries), id[0], func(i int) uint64 { return g.entries[i].id[0] })
 	for ; i < len(g.entries) && g.entries[i].id[0] == id[0]; i++ {
 		if g.entries[i].id == id {
 			return &g.entries[i]
 		}
 	}
 	return nil
+}
+
+// near returns the first of n sorted hashes that is at least h. Hashes are spread
+// evenly, so it interpolates, which touches far fewer cache lines than halving does.
+func near(n int, h uint64, at func(int) uint64) int {
+	i := 0
+	for tries, from := 0, uint64(0); tries < 4 && n > 8; tries, from = tries+1, at(i) {
+		i = min(max(i+int((float64(h)-float64(from))/(1<<64)*float64(n)), 0), n-1)
+	}
+	for i > 0 && at(i-1) >= h {
+		i--
+	}
+	for i < n && at(i) < h {
+		i++
+	}
+	return i
+}
+
+// Visit marks the checkpoint, and reports whether it was marked before.
+func (e *Entry) Visit() (again bool) {
+	again = e.flags&visited != 0
+	e.flags |= visited
+	return again
 }
 
 // Claim marks a checkpoint of the group as belonging to a call.
@@ -212,17 +237,32 @@ func (j *Journal) Nested(scope string) Nested {
 // Len returns the number of scopes.
 func (n Nested) Len() int { return len(n.nests) }
 
+func (n Nested) find(scope string) *nest {
+	h := n.j.short(scope)
+	if i := near(len(n.nests), h, func(i int) uint64 { return n.nests[i].child }); i < len(n.nests) && n.nests[i].child == h {
+		return &n.nests[i]
+	}
+	return nil
+}
+
 // Has reports whether the scope is one of them.
-func (n Nested) Has(scope string) bool {
-	_, ok := slices.BinarySearchFunc(n.nests, n.j.short(scope), func(e nest, h uint64) int { return cmp.Compare(e.child, h) })
-	return ok
+func (n Nested) Has(scope string) bool { return len(n.nests) > 0 && n.find(scope) != nil }
+
+// Visit is [Nested.Has] that also marks the scope, and reports whether it was marked before.
+func (n Nested) Visit(scope string) (has, again bool) {
+	e := n.find(scope)
+	if e == nil {
+		return false, false
+	}
+	again, e.seq = e.seq < 0, min(e.seq, -e.seq)
+	return true, again
 }
 
 // Seqs returns the Seq of the first checkpoint of each scope, in order.
 func (n Nested) Seqs() []int64 {
 	seqs := make([]int64, len(n.nests))
 	for i, e := range n.nests {
-		seqs[i] = e.seq
+		seqs[i] = max(e.seq, -e.seq)
 	}
 	slices.Sort(seqs)
 	return seqs

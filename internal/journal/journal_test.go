@@ -13,7 +13,7 @@ import (
 
 // The run spans several pages, and its results do not fit the budget.
 func TestEveryCheckpointIsFoundWithinTheBudget(t *testing.T) {
-	const steps = 6 * pageSize
+	const steps = 7 * pageSize
 	s, err := sqlite.Open(":memory:")
 	require.NoError(t, err)
 	defer s.Close()
@@ -23,7 +23,7 @@ func TestEveryCheckpointIsFoundWithinTheBudget(t *testing.T) {
 	step := func(i int) store.Step {
 		return store.Step{
 			Seq: int64(2*i + 1), Path: fmt.Sprintf("%stask#%d", scope(i), i), Status: store.StepCompleted,
-			Output: fmt.Appendf(nil, `"%d%s"`, i, strings.Repeat("x", 1500)),
+			Output: fmt.Appendf(nil, `"%d%s"`, i, strings.Repeat("x", 2040)),
 		}
 	}
 	req := store.CommitRequest{Claim: run.Claim()}

@@ -3,7 +3,6 @@ package journal
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 	"sort"
 	"strings"
@@ -21,8 +20,7 @@ const (
 	// smallOutput is the largest result that is read before a call asks for it.
 	smallOutput = 2 << 10
 	// outputBudget bounds the results that are kept in memory.
-	outputBudget = 16 << 20
-	windowSize   = 256
+	outputBudget = 24 << 20
 )
 
 // Load reads the run's checkpoints. Past the first page, two readers take half each.
@@ -41,6 +39,8 @@ func (l *loader) rest(ctx context.Context, after int64) error {
 	if err != nil || len(last) == 0 {
 		return err
 	}
+	// Growing a slice of millions would need twice its memory.
+	l.entries = slices.Grow(l.entries, int(min(last[0].Seq-after, 1<<22)))
 	middle := after + (last[0].Seq-after)/2
 	var g errgroup.Group
 	g.Go(func() error { return l.stretch(ctx, after, middle) })
@@ -77,8 +77,6 @@ type loader struct {
 	// full means that the budget for outputs is spent.
 	full   atomic.Bool
 	adding sync.Mutex
-	// pages become entries at the end, so that no slice of that size has to grow.
-	pages [][]Entry
 	// scope is that of the last step that was not reopened.
 	scope string
 	// recent keeps out most repeats of a nest when the steps of items interleave.
@@ -89,9 +87,10 @@ func (l *loader) add(page []store.Step) {
 	if len(page) == 0 {
 		return
 	}
-	entries := make([]Entry, len(page))
 	l.adding.Lock()
 	defer l.adding.Unlock()
+	l.entries = append(l.entries, make([]Entry, len(page))...)
+	entries := l.entries[len(l.entries)-len(page):]
 	for i := range page {
 		step, e := &page[i], &entries[i]
 		scope, name, key := steppath.Split(step.Path)
@@ -118,7 +117,6 @@ func (l *loader) add(page []store.Step) {
 			l.nest(scope, e)
 		}
 	}
-	l.pages = append(l.pages, entries)
 	l.LastSeq = max(l.LastSeq, page[len(page)-1].Seq)
 	l.full.Store(len(l.outputs) > outputBudget-smallOutput)
 }
@@ -149,8 +147,6 @@ func (l *loader) nest(scope string, e *Entry) {
 }
 
 func (l *loader) sort() {
-	l.entries = slices.Concat(l.pages...)
-	l.pages = nil
 	l.Unclaimed = len(l.entries)
 	slices.SortFunc(l.entries, func(a, b Entry) int {
 		if a.group != b.group {
@@ -162,62 +158,4 @@ func (l *loader) sort() {
 		return cmp.Or(cmp.Compare(a.parent, b.parent), cmp.Compare(a.child, b.child), cmp.Compare(a.seq, b.seq))
 	})
 	l.nests = slices.CompactFunc(l.nests, func(a, b nest) bool { return a.child == b.child })
-}
-
-// reader fetches what the index leaves on disk.
-type reader struct {
-	store store.Store
-	runID string
-
-	mu sync.Mutex
-	// window is a stretch of the loaded steps. Calls come nearly in the order of
-	// their records, so the next one is likely to be in it.
-	window []store.Step
-}
-
-// Loaded returns the whole record of a step that has not been written since the
-// journal was loaded.
-func (r *reader) Loaded(ctx context.Context, seq int64) (store.Step, error) {
-	find := func(steps []store.Step) (int, bool) {
-		return slices.BinarySearchFunc(steps, seq, func(s store.Step, seq int64) int { return cmp.Compare(s.Seq, seq) })
-	}
-	r.mu.Lock()
-	window := r.window
-	r.mu.Unlock()
-	i, ok := find(window)
-	if !ok {
-		var err error
-		window, err = r.store.Steps(ctx, store.StepsRequest{
-			RunID: r.runID, After: max(0, seq-windowSize/4), Limit: windowSize, MaxOutput: smallOutput,
-		})
-		if err != nil {
-			return store.Step{}, err
-		}
-		r.mu.Lock()
-		r.window = window
-		r.mu.Unlock()
-		i, ok = find(window)
-	}
-	if ok && window[i].Size == len(window[i].Output) {
-		return window[i], nil
-	}
-	return r.Read(ctx, seq)
-}
-
-// Read returns the whole record of a step, as it is now.
-func (r *reader) Read(ctx context.Context, seq int64) (store.Step, error) {
-	return Read(ctx, r.store, r.runID, seq)
-}
-
-// Read returns the whole record of one step of a run.
-func Read(ctx context.Context, s store.Store, runID string, seq int64) (store.Step, error) {
-	const anySize = 1<<31 - 1
-	steps, err := s.Steps(ctx, store.StepsRequest{RunID: runID, After: max(0, seq-1), Limit: 1, MaxOutput: anySize})
-	if err != nil {
-		return store.Step{}, err
-	}
-	if len(steps) == 0 || steps[0].Seq != seq {
-		return store.Step{}, fmt.Errorf("%w: run %q has no step number %d", store.ErrNotFound, runID, seq)
-	}
-	return steps[0], nil
 }

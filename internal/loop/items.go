@@ -45,6 +45,7 @@ func Stream[T any](ctx context.Context, o Options, values iter.Seq2[string, T], 
 	}
 	return l.run(ctx, -1, func(yield func(Item[T], error) bool) {
 		keys := newKeySet(o)
+		keys.recorded = l.recorded.Visit
 		index := 0
 		for key, value := range values {
 			spelled, err := keys.add(key, index)
@@ -112,10 +113,12 @@ type keySet struct {
 	Options
 	seeds [2]maphash.Seed
 	seen  map[[2]uint64]struct{}
+	// recorded, if set, remembers the keys that have records, at no cost in memory.
+	recorded func(spelled string) (recorded, again bool)
 }
 
 func newKeySet(o Options) *keySet {
-	return &keySet{o, [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}, map[[2]uint64]struct{}{}}
+	return &keySet{Options: o, seeds: [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}, seen: map[[2]uint64]struct{}{}}
 }
 
 // add returns the key as a path spells it.
@@ -123,14 +126,21 @@ func (k *keySet) add(key string, index int) (string, error) {
 	if len(key) > runctx.MaxID {
 		return "", runctx.CheckID(fmt.Sprintf("loop %q: the key", k.Name), key)
 	}
-	before := len(k.seen)
-	k.seen[[2]uint64{maphash.String(k.seeds[0], key), maphash.String(k.seeds[1], key)}] = struct{}{}
-	switch {
-	case len(k.seen) == before:
-		return "", runctx.Invalid("durable: loop %q: item %d has the duplicate key %q; give each item a key of its own", k.Name, index, key)
-	case k.Map:
-		return steppath.ID(key), nil
-	default:
-		return steppath.Text(key), nil
+	spelled := steppath.Text(key)
+	if k.Map {
+		spelled = steppath.ID(key)
 	}
+	var recorded, again bool
+	if k.recorded != nil {
+		recorded, again = k.recorded(spelled)
+	}
+	if !recorded {
+		before := len(k.seen)
+		k.seen[[2]uint64{maphash.String(k.seeds[0], key), maphash.String(k.seeds[1], key)}] = struct{}{}
+		again = len(k.seen) == before
+	}
+	if again {
+		return "", runctx.Invalid("durable: loop %q: item %d has the duplicate key %q; give each item a key of its own", k.Name, index, key)
+	}
+	return spelled, nil
 }

@@ -106,17 +106,18 @@ func (s *Scope) matchKey(c *Call, t *task, path string) (match, error) {
 // matchInput matches a call that only its input identifies.
 func (s *Scope) matchInput(ctx context.Context, c *Call, t *task) (match, error) {
 	x := s.x
-	n := t.inputs[c.Sum] + 1
-	put(&t.inputs, c.Sum, n)
-	m := match{path: t.prefix + steppath.Value(c.Sum, n)}
-
+	var m match
 	var e *journal.Entry
-	if t.recorded.Len() > 0 {
-		e = t.recorded.Find(x.journal.Hash(m.path))
+	n := t.inputs[c.Sum]
+	for taken := true; taken; taken = e != nil && e.Claimed() {
+		n++
+		if m.path, e = steppath.WithValue(t.prefix, c.Sum, n), nil; t.recorded.Len() > 0 {
+			e = t.recorded.Find(x.journal.Hash(m.path))
+		}
 	}
-	taken := e != nil && e.Claimed() // by a call that reused it
-	if taken {
-		e = nil
+	// Claiming a checkpoint counts a first call, which spares a long replay the map.
+	if e == nil || n > 1 {
+		put(&t.inputs, c.Sum, n)
 	}
 	// A cancelled call leaves no record, so it says nothing that it has none.
 	if e == nil && t.recorded.Spare > 0 && c.OnChange != Reset && !errors.Is(ctx.Err(), context.Canceled) && s.ordered() {
@@ -128,11 +129,6 @@ func (s *Scope) matchInput(ctx context.Context, c *Call, t *task) (match, error)
 		}
 	}
 	if e == nil {
-		// Two records must not share a path.
-		for ; taken; taken = t.recorded.Find(x.journal.Hash(m.path)) != nil {
-			n++
-			t.inputs[c.Sum], m.path = n, t.prefix+steppath.Value(c.Sum, n)
-		}
 		m.live = s.newLive(c, m.path, 0)
 		return m, nil
 	}

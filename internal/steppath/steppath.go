@@ -58,8 +58,11 @@ func ID(id string) string { return ":" + escape(id, false) }
 func Number(n int) string { return "#" + strconv.Itoa(n) }
 
 // Value spells the key of the n-th call, or item, with a fingerprint.
-func Value(sum [16]byte, n int) string {
-	b := append(make([]byte, 0, 48), '=')
+func Value(sum [16]byte, n int) string { return WithValue("", sum, n) }
+
+// WithValue returns prefix followed by [Value], in one allocation.
+func WithValue(prefix string, sum [16]byte, n int) string {
+	b := append(append(make([]byte, 0, 128), prefix...), '=')
 	b = append(hex.AppendEncode(b, sum[:]), '#')
 	return string(strconv.AppendInt(b, int64(n), 10))
 }

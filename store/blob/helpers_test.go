@@ -1,6 +1,7 @@
 package blob_test
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"log"
@@ -92,7 +93,7 @@ func contents(t testing.TB, b *cdk.Bucket, prefix string) map[string]string {
 	all := map[string]string{}
 	for list := b.List(&cdk.ListOptions{Prefix: prefix}); ; {
 		o, err := list.Next(t.Context())
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return all
 		}
 		require.NoError(t, err)
