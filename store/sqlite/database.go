@@ -189,6 +189,8 @@ func (db *database) Close() error {
 	if db.watcher != nil {
 		errs = append(errs, db.watcher.Close())
 	}
+	db.wal.flushing.Lock()
+	defer db.wal.flushing.Unlock()
 	// The writer goes last, so that it is the one to fold the WAL into the file.
 	if db.writer != nil {
 		errs = append(errs, db.writer.Close())

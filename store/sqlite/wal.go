@@ -1,6 +1,11 @@
 package sqlite
 
-import "github.com/durable/durable/internal/sqlstore"
+import (
+	"os"
+	"sync"
+
+	"github.com/durable/durable/internal/sqlstore"
+)
 
 // SQLite starts the WAL afresh only at a moment when nobody reads from it. Under
 // reads that overlap there is none, and the WAL would grow for ever.
@@ -10,12 +15,16 @@ const (
 	walCheckEvery = 128
 	// walFrames is the size past which a writer waits for the readers.
 	walFrames = 4000
+	// walFlushEvery is the number of commits between two calls of flushWAL.
+	walFlushEvery = 4 * walCheckEvery
 )
 
 type walState struct {
 	commits int
 	// stuckAt is the size at which waiting last failed, or zero.
 	stuckAt int64
+	// flushing is held while the WAL is being written out in the background.
+	flushing sync.Mutex
 }
 
 // trimWAL is called before a write, by the holder of the turn. It is
@@ -24,6 +33,9 @@ func (db *database) trimWAL() {
 	w, conn := &db.wal, db.writer
 	if w.commits++; w.commits%walCheckEvery != 0 {
 		return
+	}
+	if db.syncNormal && db.vfs == "" && w.commits%walFlushEvery == 0 {
+		db.flushWAL()
 	}
 	var busy, frames int64
 	scan := func(r sqlstore.Row) { busy, frames = r.Int(0), r.Int(1) }
@@ -41,4 +53,20 @@ func (db *database) trimWAL() {
 		}
 	}
 	_ = conn.End()
+}
+
+// flushWAL writes the WAL to the disk beside the writer, so that the next
+// checkpoint, which syncs it again, has little to wait for. SQLite keeps no locks
+// on this file, so closing a second descriptor of it drops none.
+func (db *database) flushWAL() {
+	if !db.wal.flushing.TryLock() {
+		return
+	}
+	go func() {
+		defer db.wal.flushing.Unlock()
+		if f, err := os.OpenFile(db.path+"-wal", os.O_WRONLY, 0); err == nil {
+			_ = f.Sync() // The checkpoint's own sync is the one that counts.
+			_ = f.Close()
+		}
+	}()
 }
