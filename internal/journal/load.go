@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	pageSize = 2048
+	pageSize = 1024
 	// smallOutput is the largest result that is read before a call asks for it.
 	smallOutput = 2 << 10
 	// outputBudget bounds the results that are kept in memory.
@@ -40,7 +40,9 @@ func (l *loader) rest(ctx context.Context, after int64) error {
 		return err
 	}
 	// Growing a slice of millions would need twice its memory.
-	l.entries = slices.Grow(l.entries, int(min(last[0].Seq-after, 1<<22)))
+	most := min(last[0].Seq-after, 1<<22)
+	l.outputs = slices.Grow(l.outputs, int(min(most*int64(len(l.outputs)/max(1, len(l.entries))+4), outputBudget)))
+	l.entries = slices.Grow(l.entries, int(most))
 	middle := after + (last[0].Seq-after)/2
 	var g errgroup.Group
 	g.Go(func() error { return l.stretch(ctx, after, middle) })

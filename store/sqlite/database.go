@@ -109,7 +109,13 @@ func (db *database) reader() (*sqliteconn.Conn, error) {
 		return conn, nil
 	}
 	db.mu.Unlock()
-	return sqliteconn.Open(db.path, db.vfs, false, dialect)
+	conn, err := sqliteconn.Open(db.path, db.vfs, false, dialect)
+	if err == nil {
+		// Every commit empties a reader's cache, and a replay reads each page once.
+		conn.Exec("PRAGMA cache_size = -128")
+		_ = conn.End() // The read that follows meets the same fault.
+	}
+	return conn, err
 }
 
 func (db *database) Write(fn func(sqlstore.Tx) error) error {
