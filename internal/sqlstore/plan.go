@@ -94,7 +94,9 @@ func (p *plan) make() error {
 			}
 			p.moveAside(blocked)
 		}
-		depth *= 2
+		if short {
+			depth *= 2
+		}
 	}
 }
 
