@@ -15,8 +15,9 @@ import (
 // renew it, so an outage that nobody took advantage of costs nothing.
 
 // lapsed is true of an owner o whose lease has run out. The time that the server
-// was down does not count.
-const lapsed = `(greatest(o.renewed, pg_postmaster_start_time()) + o.lease < statement_timestamp())`
+// was down does not count. It goes by the start of the transaction, because a
+// snapshot shows no later renewal.
+const lapsed = `(greatest(o.renewed, pg_postmaster_start_time()) + o.lease < transaction_timestamp())`
 
 // renewals is how many times a lease is renewed within its length.
 const renewals = 8
