@@ -20,7 +20,7 @@ type Backend interface {
 	// transient error nothing was committed.
 	Write(fn func(Tx) error) error
 	// Exec commits one statement that is safe to repeat, and returns how many
-	// rows it changed.
+	// rows it changed. After an error, a server may yet commit it.
 	Exec(query string, args ...Value) (int64, error)
 	// Transact calls do and then finish in one transaction that do cannot
 	// commit, and commits unless one of them fails. It gives up the transaction

@@ -61,7 +61,9 @@ func (b *batch) run(tx Tx, ops []*op) error {
 		switch {
 		case b.err != nil || o.late:
 		case o.commit != nil:
-			o.err = b.commit(o.commit)
+			if o.err = b.commit(o.commit); o.err == nil && o.stray {
+				b.fenceLoneStep(o.commit)
+			}
 		default:
 			o.err = o.apply(b)
 		}

@@ -46,6 +46,14 @@ WHERE id = $1 AND epoch = $11 AND owner IS NOT NULL AND last_large < $2 {skip}`+
 	return changed > 0, err
 }
 
+// fenceLoneStep makes the statement of commitLoneStep do nothing from now on.
+// Arriving late, it would overwrite what the step has become since.
+func (b *batch) fenceLoneStep(req *store.CommitRequest) {
+	h := b.heads[req.Claim.RunID]
+	h.lastLarge = max(h.lastLarge, req.Steps[0].Seq)
+	b.saveLastLarge(h)
+}
+
 func (b *batch) dropSteps(h *head, req *store.CommitRequest) {
 	if req.DropFrom <= 0 && len(req.Drop) == 0 {
 		return

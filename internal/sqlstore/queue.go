@@ -43,6 +43,7 @@ func (s *Store) SetQueue(ctx context.Context, req store.SetQueueRequest) error {
 			b.tx.Exec(`UPDATE @queues SET paused = $2 WHERE name = $1`, name, flag(*req.Paused))
 		}
 		b.tx.Announce()
+		b.flush() // Sent with its COMMIT, a request that arrives late could undo a newer one.
 		return nil
 	}})
 }

@@ -35,6 +35,9 @@ type op struct {
 
 	// alone marks an op that only wants the turn to write.
 	alone bool
+	// stray is set once commit has failed as a lone step, whose statement may
+	// still be on its way to a server.
+	stray bool
 
 	ctx  context.Context
 	err  error
@@ -63,6 +66,10 @@ type writer struct {
 
 // errApart tells an op whose batch failed to try again by itself.
 var errApart = errors.New("the batch failed")
+
+// ErrInDoubt is what a [Backend] adds to the error of a transaction that may
+// have committed, and so must not be repeated.
+var ErrInDoubt = errors.New("the outcome of a commit is unknown")
 
 // write applies an op, in a transaction that it may share with others.
 func (s *Store) write(ctx context.Context, o *op) error {
@@ -96,8 +103,10 @@ func (s *Store) lead(o *op) error {
 			if o.err = s.pause(o.ctx, &p, err); o.err == nil {
 				continue
 			}
-		case len(ops) == 1 && !s.transient(err):
-			o.err = s.describe(err)
+		case len(ops) == 1 && !s.transient(err), errors.Is(err, ErrInDoubt):
+			for _, each := range ops {
+				each.err = s.describe(err)
+			}
 		default:
 			// One bad write, or one locked run, must not hold up the others.
 			for _, each := range ops {
@@ -134,7 +143,7 @@ func (s *Store) commit(ops []*op) error {
 	defer s.busy.Done()
 	if req := ops[0].commit; len(ops) == 1 && req != nil && isLoneStep(req) {
 		if done, err := s.commitLoneStep(req); done || err != nil {
-			ops[0].err = nil
+			ops[0].err, ops[0].stray = nil, err != nil && !s.config.OneWriter
 			return err
 		}
 	}

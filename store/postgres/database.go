@@ -130,7 +130,7 @@ func (db *database) Write(fn func(sqlstore.Tx) error) error {
 		// The other limit takes the locks away from a process that is frozen.
 		t.Exec(planning+`, set_config('lock_timeout', $1, true), set_config('idle_in_transaction_session_timeout', $2, true),
   pg_advisory_xact_lock_shared($3)`,
-			milliseconds(db.lockTimeout()), milliseconds(max(db.lease, defaultLease)), sqlstore.Int(db.lessee.marker(db)))
+			milliseconds(db.lockTimeout()), milliseconds(db.idleTimeout()), sqlstore.Int(db.lessee.marker(db)))
 		receipt.write(t)
 		if err := fn(t); err != nil || t.err != nil {
 			return cmp.Or(err, t.err)
@@ -146,6 +146,9 @@ func (db *database) Write(fn func(sqlstore.Tx) error) error {
 func (*database) lockTimeout() time.Duration {
 	return 150*time.Millisecond + rand.N(200*time.Millisecond)
 }
+
+// idleTimeout is how long the server lets a silent client hold a run's lock.
+func (db *database) idleTimeout() time.Duration { return max(db.lease, defaultLease) }
 
 func milliseconds(d time.Duration) sqlstore.Value {
 	return sqlstore.Text(strconv.FormatInt(d.Milliseconds(), 10))

@@ -2,6 +2,7 @@ package postgres_test
 
 import (
 	"context"
+	"crypto/rand"
 	"database/sql"
 	"database/sql/driver"
 	"fmt"
@@ -71,6 +72,82 @@ func TestEachWriteHappensOnceWhenItsCommitIsCut(t *testing.T) {
 			require.Equal(t, []string{"run"}, removed)
 		})
 	}
+}
+
+func TestALateStepOverwritesNothing(t *testing.T) {
+	t.Parallel()
+	p, ctx := newProxy(t, fresh(t)), t.Context()
+	s := open(t, p.address)
+	claim := sqltest.Create(t, s, sqltest.Running("run"))
+	first := sqltest.Step(claim, 1)
+	first.Steps[0].Status = store.StepRetrying
+	p.delay.Store(true)
+	require.NoError(t, s.Commit(ctx, first))
+	require.NoError(t, s.Commit(ctx, sqltest.Step(claim, 1)))
+
+	(<-p.late)()
+	require.Equal(t, store.StepCompleted, sqltest.Steps(t, s, "run")[0].Status)
+	sqltest.Sound(t, s)
+}
+
+func TestALatePauseOverwritesNothing(t *testing.T) {
+	t.Parallel()
+	p, ctx := newProxy(t, fresh(t)), t.Context()
+	s := open(t, p.address, postgres.Lease(time.Second))
+	p.delay.Store(true)
+	for _, paused := range []bool{true, false} {
+		require.NoError(t, s.SetQueue(ctx, store.SetQueueRequest{Name: "q", Paused: &paused}))
+	}
+
+	(<-p.late)()
+	require.Zero(t, sqltest.Number(t, s, "SELECT paused FROM durable_queues"))
+}
+
+func TestTransactEndsWhenTheServerMissesTheCut(t *testing.T) {
+	t.Parallel()
+	p, ctx := newProxy(t, fresh(t)), t.Context()
+	s := open(t, p.address, postgres.Lease(time.Second))
+	sqltest.Exec(t, s, "CREATE TABLE app (n INTEGER PRIMARY KEY)")
+	claim := sqltest.Create(t, s, sqltest.Running("run"))
+	p.delay.Store(true)
+	result := make(chan error, 1)
+	go func() { result <- s.Transact(ctx, insertAndStep(claim, 1)) }()
+	select {
+	case err := <-result:
+		require.ErrorIs(t, err, driver.ErrBadConn)
+	case <-time.After(sqltest.Patience):
+		t.Fatal("the server still holds the transaction")
+	}
+	require.NoError(t, s.Transact(ctx, insertAndStep(claim, 1)))
+}
+
+// blocked selects the sessions of the application with this name that wait for a lock.
+func blocked(name string) string {
+	return fmt.Sprintf("FROM pg_stat_activity WHERE application_name = '%s' AND wait_event_type = 'Lock'", name)
+}
+
+// awaitRow waits until a query counts a row.
+func awaitRow(t *testing.T, s *postgres.Store, query string) {
+	t.Helper()
+	require.Eventually(t, func() bool { return sqltest.Number(t, s, query) > 0 }, sqltest.Patience, 5*time.Millisecond, query)
+}
+
+func TestACommitInDoubtOutlastsAStatementTimeout(t *testing.T) {
+	t.Parallel()
+	p, name := newProxy(t, fresh(t)), rand.Text()
+	s := open(t, with(t, p.address, "application_name", name))
+	sqltest.Create(t, s, sqltest.Pending("run"))
+	p.delay.Store(true)
+	result := make(chan error, 1)
+	go func() {
+		_, err := s.Send(t.Context(), store.SendRequest{RunID: "run", Name: "n"})
+		result <- err
+	}()
+	awaitRow(t, s, "SELECT count(pg_cancel_backend(pid)) "+blocked(name))
+
+	(<-p.late)()
+	require.NoError(t, <-result)
+	require.Equal(t, 1, sqltest.Number(t, s, "SELECT count(*) FROM durable_signals"))
 }
 
 func TestWhoIsToBlameForAFailedTransaction(t *testing.T) {
@@ -205,6 +282,41 @@ func TestLeaseIsRenewedInTheBackground(t *testing.T) {
 	}, sqltest.Patience, 20*time.Millisecond)
 }
 
+func TestASlowReadFindsNoLiveOwnerDead(t *testing.T) {
+	t.Parallel()
+	name := rand.Text()
+	// Preparing a statement would wait for the lock before the read begins.
+	address := with(t, fresh(t), "default_query_exec_mode", "exec")
+	s := open(t, with(t, address, "application_name", name), postgres.Lease(time.Hour))
+	sqltest.Create(t, s, sqltest.Running("run"))
+	sqltest.Exec(t, s, "CREATE TABLE expiry (at TIMESTAMPTZ)")
+	// The read begins under a lease that is renewed while it waits, and would have lapsed by its end.
+	for lease, inTime := 250, false; !inTime; lease *= 2 {
+		tx, err := s.DB().Begin()
+		require.NoError(t, err)
+		defer tx.Rollback() //nolint:errcheck // It has ended unless the test fails.
+		_, err = tx.Exec("LOCK durable_runs")
+		require.NoError(t, err)
+		sqltest.Exec(t, s, fmt.Sprintf("UPDATE durable_owners SET renewed = now(), lease = INTERVAL '%d ms'", lease))
+		sqltest.Exec(t, s, "INSERT INTO expiry SELECT renewed + lease FROM durable_owners")
+		result := make(chan []store.Count, 1)
+		go func() {
+			counts, err := s.Count(t.Context(), store.CountRequest{Now: sqltest.Now})
+			assert.NoError(t, err)
+			result <- counts
+		}()
+		awaitRow(t, s, "SELECT count(*) "+blocked(name))
+		sqltest.Exec(t, s, "UPDATE durable_owners SET lease = INTERVAL '1 hour'")
+		const ahead = "SELECT count(*) FROM expiry WHERE at > now()"
+		inTime = sqltest.Number(t, s, ahead) > 0
+		awaitRow(t, s, "SELECT 1 - ("+ahead+")")
+		require.NoError(t, tx.Rollback())
+		if counts := <-result; inTime {
+			require.Equal(t, []store.Count{{Workflow: "w", Status: store.Running, Runs: 1}}, counts)
+		}
+	}
+}
+
 func TestSilentNetwork(t *testing.T) {
 	t.Parallel()
 	p := newProxy(t, fresh(t))
@@ -223,12 +335,13 @@ func TestSilentNetwork(t *testing.T) {
 func TestLockedRunsAreSkipped(t *testing.T) {
 	t.Parallel()
 	s := open(t, fresh(t))
-	sqltest.Fill(t, s, "run", 6, func(int, *store.CreateRequest) {})
+	sqltest.Fill(t, s, "run", 71, func(int, *store.CreateRequest) {})
 	tx, err := s.DB().Begin()
 	require.NoError(t, err)
-	_, err = tx.Exec("SELECT 1 FROM durable_runs ORDER BY num LIMIT 5 FOR UPDATE")
+	defer tx.Rollback() //nolint:errcheck // It has ended unless the test fails.
+	_, err = tx.Exec("SELECT 1 FROM durable_runs ORDER BY num LIMIT 70 FOR UPDATE")
 	require.NoError(t, err)
-	require.Equal(t, "run0000005", sqltest.Await(t, s).ID)
+	require.Equal(t, "run0000070", sqltest.Await(t, s).ID)
 	require.NoError(t, tx.Rollback())
 	require.Equal(t, "run0000000", sqltest.Await(t, s).ID)
 }

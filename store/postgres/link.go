@@ -91,6 +91,7 @@ const (
 	serializationFailure = "40001"
 	deadlockDetected     = "40P01"
 	lockNotAvailable     = "55P03"
+	queryCanceled        = "57014"
 	tooManyConnections   = "53300"
 	invalidCursorName    = "34000"
 )

@@ -17,6 +17,10 @@ type proxy struct {
 	// loseRequest and loseAnswer cut the connection at the next COMMIT: before
 	// the server gets it, or once the server has answered.
 	loseRequest, loseAnswer atomic.Bool
+	// delay cuts only the client off at the next COMMIT. late then gets a function
+	// that hands the request to the server after all, and waits for its answer.
+	delay atomic.Bool
+	late  chan func()
 	// Connections older than generation drop all that they carry.
 	generation atomic.Int64
 	// dark does the same to every connection.
@@ -33,6 +37,7 @@ func newProxy(t *testing.T, address string) *proxy {
 	u.Host = listener.Addr().String()
 	// In this mode each statement's text is on the wire.
 	p := &proxy{address: with(t, with(t, u.String(), "default_query_exec_mode", "exec"), "sslmode", "disable")}
+	p.late = make(chan func(), 1)
 
 	var group sync.WaitGroup
 	var conns []net.Conn
@@ -82,6 +87,7 @@ func (p *proxy) relay(group *sync.WaitGroup, client, server net.Conn) {
 		}
 	}
 	var doomed atomic.Bool
+	ended := make(chan struct{})
 	group.Go(func() {
 		pipe(client, server, func(data []byte) bool {
 			p.requests.Add(1)
@@ -89,8 +95,21 @@ func (p *proxy) relay(group *sync.WaitGroup, client, server net.Conn) {
 			if commits && p.loseAnswer.CompareAndSwap(true, false) {
 				doomed.Store(true)
 			}
+			if commits && p.delay.CompareAndSwap(true, false) {
+				doomed.Store(true)
+				p.late <- func() {
+					_, _ = server.Write(data)
+					<-ended
+				}
+				_ = client.Close()
+				<-ended
+				return true
+			}
 			return commits && p.loseRequest.CompareAndSwap(true, false)
 		})
 	})
-	group.Go(func() { pipe(server, client, func([]byte) bool { return doomed.Load() }) })
+	group.Go(func() {
+		defer close(ended)
+		pipe(server, client, func([]byte) bool { return doomed.Load() })
+	})
 }

@@ -49,7 +49,7 @@ func (r *receipts) drain() []int64 {
 const putReceipt = `INSERT INTO @receipts AS r (slot, token, written) VALUES ($1, $2, now()) ON CONFLICT (slot) DO UPDATE SET `
 
 // write must reach the server in an earlier round trip than the COMMIT, unless
-// the transaction is safe to repeat.
+// the transaction is safe to repeat at any later time.
 func (r receipt) write(t *tx) {
 	t.Exec(putReceipt+`token = excluded.token, written = excluded.written`, sqlstore.Int(r.slot), sqlstore.Int(r.token))
 }
@@ -78,10 +78,10 @@ func (db *database) conclude(r receipt, inDoubt bool, err error) error {
 		case asking == nil:
 			db.receipts.put(r.slot)
 			return err
-		case !db.Transient(asking):
-			return fmt.Errorf("the outcome of a commit is unknown: %w", asking)
+		case !db.Transient(asking) && sqlState(asking) != queryCanceled:
+			return fmt.Errorf("%w: %w", sqlstore.ErrInDoubt, asking)
 		case !db.nap(50 * time.Millisecond):
-			return fmt.Errorf("the outcome of a commit is unknown: %w", store.ErrClosed)
+			return fmt.Errorf("%w: %w", sqlstore.ErrInDoubt, store.ErrClosed)
 		}
 	}
 }

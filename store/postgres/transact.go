@@ -123,7 +123,8 @@ func (s *session) Commit() error {
 		return sqlstore.ErrTxEnded
 	}
 	t.Exec(`CLOSE durable_guard`)
-	t.Exec(planning)
+	// The function may take any time, but from here on silence is a lost connection.
+	t.Exec(planning+`, set_config('idle_in_transaction_session_timeout', $1, true)`, milliseconds(s.db.idleTimeout()))
 	if err := s.finish(t); sqlState(err) == invalidCursorName {
 		return sqlstore.ErrTxEnded
 	} else if err != nil || t.err != nil {
