@@ -19,16 +19,16 @@ import (
 // Folder is a folder of lock files, one for each live owner.
 type Folder struct {
 	path string
-	perm fs.FileMode
+	like fs.FileInfo
 
 	mu   sync.Mutex
 	lock *flock.Flock
 	id   int64
 }
 
-// New returns the folder at path, whose files get the permissions perm. It is
+// New returns the folder at path, for those who may use the file like. It is
 // made when it is first needed.
-func New(path string, perm fs.FileMode) *Folder { return &Folder{path: path, perm: perm} }
+func New(path string, like fs.FileInfo) *Folder { return &Folder{path: path, like: like} }
 
 func (f *Folder) file(id int64) string { return filepath.Join(f.path, strconv.FormatInt(id, 10)) }
 
@@ -51,13 +51,14 @@ func (f *Folder) Own(newID func() int64) (int64, error) {
 // owner's and may remove it, or the folder. Then take fails and nobody has seen
 // the number.
 func (f *Folder) take(id int64) error {
-	folderPerm := f.perm | f.perm&0o444>>2
+	perm := f.like.Mode().Perm()
+	folderPerm := perm | perm&0o444>>2
 	if err := os.Mkdir(f.path, folderPerm); err == nil {
-		share(f.path, folderPerm)
+		f.share(f.path, folderPerm)
 	} else if !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	lock := flock.New(f.file(id), flock.SetFlag(os.O_CREATE|os.O_EXCL|os.O_RDWR), flock.SetPermissions(f.perm))
+	lock := flock.New(f.file(id), flock.SetFlag(os.O_CREATE|os.O_EXCL|os.O_RDWR), flock.SetPermissions(perm))
 	locked, err := lock.TryLock()
 	if err == nil && !locked {
 		err = errors.New("another process holds the lock")
@@ -70,17 +71,19 @@ func (f *Folder) take(id int64) error {
 		_ = os.Remove(lock.Path())
 		return err
 	}
-	share(lock.Path(), f.perm)
+	f.share(lock.Path(), perm)
 	f.lock, f.id = lock, id
 	f.sweep()
 	return nil
 }
 
-// share undoes the umask, so that all who may use the database may use the locks.
-func share(path string, perm fs.FileMode) {
+// share lets all who may use the database use the locks, whatever the umask and
+// even if root made them.
+func (f *Folder) share(path string, perm fs.FileMode) {
 	if perm&0o077 != 0 {
 		_ = os.Chmod(path, perm)
 	}
+	handOver(path, f.like)
 }
 
 // sweep is housekeeping: a file that it cannot remove does no harm.

@@ -19,12 +19,14 @@ func TestSweepingNeverRobsALiveOwner(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "owners")
 	require.NoError(t, os.Mkdir(path, 0o700))
 	require.NoError(t, os.WriteFile(filepath.Join(path, "0"), nil, 0o600)) // left by a crash
+	database, err := os.Stat(filepath.Join(path, "0"))
+	require.NoError(t, err)
 	var last atomic.Int64
 	var group sync.WaitGroup
 	for range 6 {
 		group.Go(func() {
 			for range 100 {
-				owner, observer := ownerlock.New(path, 0o600), ownerlock.New(path, 0o600)
+				owner, observer := ownerlock.New(path, database), ownerlock.New(path, database)
 				id, err := owner.Own(func() int64 { return last.Add(1) })
 				assert.NoError(t, err)
 				alive, err := observer.Alive(id)

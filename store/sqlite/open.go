@@ -94,7 +94,7 @@ func (db *database) locate() error {
 		// SQLite takes any one-byte file for an empty database.
 		return errors.New("the file is not a database")
 	}
-	db.path, db.owners = path, ownerlock.New(path+"-owners", info.Mode().Perm())
+	db.path, db.owners = path, ownerlock.New(path+"-owners", info)
 	return nil
 }
 
