@@ -175,3 +175,23 @@ func TestInterruptedParentLeavesItsChildResumable(t *testing.T) {
 		assert.Equal(s, []string{"a"}, s.ran())
 	})
 }
+
+func TestEditThatChangesNothingLeavesAWaitingParentWakeable(t *testing.T) {
+	for _, id := range []string{"run", "child", "grandchild"} {
+		t.Run(id, func(t *testing.T) {
+			everyStore(t, func(s *site) {
+				grandchild := named("grandchild", s.pings(1))
+				child := named("child", func(ctx context.Context) error { return errOf(grandchild.Call(ctx, none{})) })
+				e, parent := s.engine(), flow(func(ctx context.Context) error { return errOf(child.Call(ctx, none{})) })
+				h := s.start(e, parent)
+				require.NoError(s, e.Drain(s.ctx, parent))
+				require.NoError(s, e.Retry(s.ctx, id))
+				require.ErrorIs(s, e.Rewind(s.ctx, id, "no such step"), durable.ErrNotFound)
+				require.NoError(s, errors.Join(ping.Send(s.ctx, e, "grandchild", 1), e.Drain(s.ctx, parent)))
+				run, err := e.Get(s.ctx, h.ID())
+				require.NoError(s, err)
+				assert.Equal(s, durable.StatusCompleted, run.Status)
+			})
+		})
+	}
+}

@@ -182,3 +182,34 @@ func TestTxStepCommitsWithItsCheckpointOrNotAtAll(t *testing.T) {
 		assert.ErrorContains(s, insert(s.ctx, "x", nil), "outside a run")
 	})
 }
+
+func TestTxStepThatCannotCommitIsTheStepsFailure(t *testing.T) {
+	everyStore(t, func(s *site) {
+		e := s.engine()
+		db, err := e.DB()
+		require.NoError(s, err)
+		require.NoError(s, errOf(db.ExecContext(s.ctx, "CREATE TABLE orders (id INTEGER PRIMARY KEY)")))
+		require.NoError(s, errOf(db.ExecContext(s.ctx, "CREATE TABLE items (n INTEGER REFERENCES orders DEFERRABLE INITIALLY DEFERRED)")))
+		calls := 0
+		fn := func(ctx context.Context) error {
+			for _, statement := range []string{"INSERT INTO items VALUES (1)", "ROLLBACK"} {
+				_, err := durable.TxStep(ctx, statement, func(ctx context.Context, tx *sql.Tx) (int, error) {
+					calls++
+					if statement == "ROLLBACK" {
+						return 1, tx.Rollback()
+					}
+					return 1, errOf(tx.ExecContext(ctx, statement))
+				}, durable.Retries(1), noDelay)
+				var failed *durable.StepError
+				assert.ErrorAs(s, err, &failed, statement)
+			}
+			return nil
+		}
+		s.partly(e, fn)
+		require.NoError(s, s.run(e, fn))
+		assert.Equal(s, 4, calls)
+		var rows int
+		require.NoError(s, db.QueryRowContext(s.ctx, "SELECT count(*) FROM items").Scan(&rows))
+		assert.Zero(s, rows)
+	})
+}

@@ -38,7 +38,7 @@ type Dispatcher interface {
 type Suspend struct {
 	// Wakes is the run's own count when it last looked at all that it waits for.
 	Wakes int64
-	// Awaits holds until the run next gets an owner.
+	// Awaits holds until the run is taken or is next given a State.
 	Awaits []Await
 }
 
@@ -56,6 +56,9 @@ type TakeRequest struct {
 	// Limit is the most runs to take, and is positive.
 	Limit int
 	Now   time.Time
+	// Clock, if set, replaces Now once the store has its turn to write. Otherwise
+	// the starts after a long wait would count against a window that has passed.
+	Clock func() time.Time
 
 	// SuspectAt, if positive, makes a suspect of a run that reads as having this
 	// many Crashes or more. At most Suspects of those are taken, and the rest are

@@ -43,6 +43,9 @@ type Transactor interface {
 	// connection, Transact returns an error of its own. That wraps
 	// [database/sql/driver.ErrBadConn] if nothing was committed and another call may
 	// succeed. The transaction does not end with ctx, and Do cannot commit it.
+	//
+	// If Do succeeds but leaves a transaction that cannot be committed, as by
+	// ending it or breaking a deferred constraint, the error wraps [ErrRejected].
 	Transact(ctx context.Context, req TransactRequest) error
 
 	// DB returns a handle for the application's own statements. The Store closes it.

@@ -42,6 +42,9 @@ var (
 	ErrFinished = errors.New("durable: the run has finished")
 	// ErrInvalid means that a request cannot be used as it is.
 	ErrInvalid = errors.New("durable: invalid argument")
+	// ErrRejected means that an application's transaction cannot be committed
+	// because of what the application did in it. See [Transactor].
+	ErrRejected = errors.New("durable: the step's transaction is rolled back")
 	// ErrClosed means that the store, or the engine over it, is closed.
 	ErrClosed = errors.New("durable: the engine is closed")
 )
@@ -129,7 +132,8 @@ type CommitRequest struct {
 	DropSignals bool
 	// DropCancel clears [Run.Cancel].
 	DropCancel bool
-	// Suspend, if set, comes with Release and a State that is [Waiting].
+	// Suspend, if set, comes with Release, for a run that is left [Waiting]. Without
+	// a State, the run also goes on awaiting what it did.
 	Suspend *Suspend
 
 	// Release ends the claim. It does so even if Commit fails: the run must then

@@ -176,7 +176,7 @@ func (w *worker) pass(ctx context.Context) (next time.Time, more bool, err error
 			break
 		}
 		now := w.e.Clock.Now()
-		req := store.TakeRequest{Workflows: w.names, Limit: free, Now: now, SuspectAt: suspectAt}
+		req := store.TakeRequest{Workflows: w.names, Limit: free, Now: now, Clock: w.e.Clock.Now, SuspectAt: suspectAt}
 		if until, busy := w.probation.busy(now); busy {
 			next = clock.Earliest(next, until)
 		} else {

@@ -193,6 +193,9 @@ func (e *Engine) acquire(ctx context.Context, id string) (store.Run, error) {
 
 func (e *Engine) release(ctx context.Context, run *store.Run, req store.CommitRequest) error {
 	req.Claim, req.Release = run.Claim(), true
+	if req.State == nil && run.Status == store.Waiting {
+		req.Suspend = &store.Suspend{Wakes: run.Wakes} // A wake while it had an owner did not make it due.
+	}
 	defer e.monitor.changed(run.ID)
 	return e.Store.Commit(context.WithoutCancel(ctx), req)
 }

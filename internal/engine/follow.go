@@ -185,7 +185,7 @@ func (e *Engine) takeQueued(ctx context.Context, id string, now time.Time) (*sto
 	if err != nil {
 		return nil, time.Time{}, err
 	}
-	taken, err := d.Take(context.WithoutCancel(ctx), store.TakeRequest{RunID: id, Limit: 1, Now: now})
+	taken, err := d.Take(context.WithoutCancel(ctx), store.TakeRequest{RunID: id, Limit: 1, Now: now, Clock: e.Clock.Now})
 	if err != nil || len(taken.Runs) == 0 {
 		return nil, taken.Next, err
 	}

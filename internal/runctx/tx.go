@@ -39,7 +39,8 @@ func TxStep[O any](ctx context.Context, s *Scope, c *Call, fn func(context.Conte
 }
 
 // transact makes one attempt in a transaction. An error of fn that the store
-// passes on is the attempt's failure, and any other is the store's.
+// passes on is the attempt's failure, as is the refusal of what fn did. Any
+// other is the store's.
 func (l *Live) transact(a *attempt, db store.Transactor, fn func(*sql.Tx) ([]byte, error), reconnects int) error {
 	x, attempts := l.x, slices.Clone(l.Detail.Attempts)
 	var failure *advice
@@ -68,6 +69,9 @@ func (l *Live) transact(a *attempt, db store.Transactor, fn func(*sql.Tx) ([]byt
 	case errors.Is(err, driver.ErrBadConn) && reconnects > 0:
 		l.Detail.Attempts = attempts
 		return l.transact(a, db, fn, reconnects-1)
+	case errors.Is(err, store.ErrRejected):
+		l.Detail.Attempts = attempts
+		return err
 	case err != nil:
 		return x.StoreFailed(err)
 	}

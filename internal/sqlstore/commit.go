@@ -44,8 +44,10 @@ func (s *Store) endCommit(req *store.CommitRequest, err error) {
 }
 
 // ErrTxEnded means that the function given to Transact ended the transaction.
-var ErrTxEnded = errors.New("the step's transaction was ended before its checkpoint, and is rolled back; " +
-	"return from the function instead of committing or rolling back")
+var ErrTxEnded = Rejected(errors.New("it was ended before its checkpoint; return from the function instead of committing or rolling back"))
+
+// Rejected marks an error as the fault of the function given to Transact.
+func Rejected(err error) error { return fmt.Errorf("%w: %w", store.ErrRejected, err) }
 
 // ErrUnderTx is what a [Backend] adds to the error of a transaction's function
 // if the database is to blame for it.
@@ -99,6 +101,7 @@ func (s *Store) Transact(ctx context.Context, req store.TransactRequest) error {
 		err = store.ErrClosed
 	case refusal != nil && !errors.Is(err, ErrUnderTx):
 		err = refusal
+	case errors.Is(err, store.ErrRejected):
 	default:
 		err = s.describe(err)
 	}
@@ -151,6 +154,10 @@ func (b *batch) putState(h *head, state *store.State, release bool) {
 	}
 	if state.Status != h.status {
 		b.tx.Announce()
+	}
+	// A suspended run whose owner died reads as interrupted, and still has its awaits.
+	if h.status == store.Waiting || h.status == store.Interrupted {
+		b.tx.Exec(dropAwaits, Int(h.num))
 	}
 	putLarge(b.tx, h.num, seqOutput, state.Output, h.lastLarge >= seqOutput)
 	h.status, h.due, h.lastLarge = state.Status, state.Due, max(h.lastLarge, lastLargeOf(state))

@@ -126,7 +126,6 @@ func (s *Store) Acquire(ctx context.Context, req store.AcquireRequest) (store.Ru
 
 // own finishes giving a run to this Store, and reads it.
 func (b *batch) own(num int64, found func(store.Run)) {
-	b.tx.Exec(`DELETE FROM @awaits WHERE run = $1`, Int(num))
 	loadRun(b.tx, num, true, func(r record) {
 		r.Owned = true
 		b.gained = append(b.gained, r.Claim())

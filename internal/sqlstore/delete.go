@@ -46,7 +46,7 @@ func (b *batch) deleteRun(h *head) {
 	for _, statement := range [...]string{
 		`DELETE FROM @steps WHERE run = $1`,
 		`DELETE FROM @large WHERE run = $1`,
-		`DELETE FROM @awaits WHERE run = $1`,
+		dropAwaits,
 		`DELETE FROM @awaits WHERE awaited = $1`,
 		`DELETE FROM @runs WHERE num = $1`,
 	} {

@@ -31,6 +31,9 @@ func (s *Store) Take(ctx context.Context, req store.TakeRequest) (store.Taken, e
 	})
 	if err == nil && (p.wantsWrite || len(p.chosen) > 0) {
 		err = s.writeApart(ctx, &op{owns: true, late: true, apply: func(b *batch) error {
+			if req.Clock != nil {
+				req.Now = req.Clock()
+			}
 			p = &plan{s: s, tx: b.tx, req: &req, writing: true}
 			if b.fail(p.make()); b.err == nil && !p.lost {
 				b.take(p)
@@ -60,6 +63,7 @@ func (b *batch) take(p *plan) {
 		epoch := NewID()
 		b.tx.Exec(`UPDATE @runs SET status = 'running', owner = $2, epoch = $3, stage = 0 WHERE num = $1 AND stage > 0`,
 			Int(c.num), Int(b.owner), Int(epoch))
+		b.tx.Exec(dropAwaits, Int(c.num))
 		b.own(c.num, func(r store.Run) {
 			if p.taken.Runs = append(p.taken.Runs, r); r.Epoch != epoch {
 				b.gained = b.gained[:len(b.gained)-1]

@@ -11,6 +11,8 @@ const wakeRun = `UPDATE @runs SET wakes = wakes + 1,
   stage = CASE WHEN status = 'waiting' AND owner IS NULL THEN 2 ELSE stage END
 WHERE num = $1`
 
+const dropAwaits = `DELETE FROM @awaits WHERE run = $1`
+
 // settled reports whether a run's waiters have something to act on.
 func settled(status store.Status) bool { return status.Finished() || status == store.Blocked }
 

@@ -94,6 +94,7 @@ const (
 	queryCanceled        = "57014"
 	tooManyConnections   = "53300"
 	invalidCursorName    = "34000"
+	inFailedTransaction  = "25P02"
 )
 
 func sqlState(err error) string {

@@ -123,16 +123,35 @@ func (s *session) Commit() error {
 		return sqlstore.ErrTxEnded
 	}
 	t.Exec(`CLOSE durable_guard`)
+	// Deferred checks run now, so that their errors are not taken for the store's.
+	t.Exec(`SET CONSTRAINTS ALL IMMEDIATE`)
 	// The function may take any time, but from here on silence is a lost connection.
-	t.Exec(planning+`, set_config('idle_in_transaction_session_timeout', $1, true)`, milliseconds(s.db.idleTimeout()))
-	if err := s.finish(t); sqlState(err) == invalidCursorName {
-		return sqlstore.ErrTxEnded
-	} else if err != nil || t.err != nil {
-		return cmp.Or(err, t.err)
+	sound := false
+	t.Query(planning+`, set_config('idle_in_transaction_session_timeout', $1, true)`,
+		func(sqlstore.Row) { sound = true }, milliseconds(s.db.idleTimeout()))
+	if err := s.finish(t); err != nil || t.err != nil {
+		if err = cmp.Or(err, t.err); !sound {
+			return unsound(err)
+		}
+		return err
 	}
 	t.Exec(`COMMIT`)
 	s.inDoubt = isCut(t.Flush())
 	return t.err
+}
+
+// unsound explains why the application's part of a transaction cannot be committed.
+func unsound(err error) error {
+	switch code := sqlState(err); {
+	case code == "", isCut(err), slices.Contains(faultCodes, code):
+		return err
+	case code == invalidCursorName:
+		return sqlstore.ErrTxEnded
+	case code == inFailedTransaction:
+		return sqlstore.Rejected(errors.New("one of its statements failed; return that error, or roll back to a savepoint"))
+	default:
+		return sqlstore.Rejected(err)
+	}
 }
 
 func (s *session) Rollback() error {

@@ -53,7 +53,10 @@ func (db *database) Transact(ctx context.Context, do func(*sql.Tx) error, finish
 		return err
 	}
 	s.guard.armed.Store(false)
-	return tx.Commit()
+	if err = tx.Commit(); code(err) == lib.SQLITE_CONSTRAINT {
+		return sqlstore.Rejected(err) // a deferred foreign key
+	}
+	return err
 }
 
 // isFault reports whether a statement failed for a reason that is not its own.

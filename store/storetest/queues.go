@@ -16,6 +16,7 @@ var queueCases = []testCase{
 	{"DeadOwnerHoldsNoPlace", deadOwnerHoldsNoPlace},
 	{"PerKey", queuePerKey},
 	{"Rate", queueRate},
+	{"RateAfterAWait", queueRateAfterAWait},
 	{"Pause", queuePause},
 	{"HeldRunsDoNotBlockOthers", heldRunsDoNotBlockOthers},
 	{"LimitsUnderRace", limitsUnderRace},
@@ -146,6 +147,15 @@ func queueRate(s *subject) {
 	s.take(at(time.Hour), "run6", "run7", "run8")
 	s.create("more", on("q"))
 	s.take(at(time.Hour))
+}
+
+func queueRateAfterAWait(s *subject) {
+	s.limit("q", store.Limits{Rate: 1, Per: time.Minute})
+	s.enqueue("run", 2, on("q"))
+	later := now.Add(time.Hour)
+	s.take(store.TakeRequest{Clock: func() time.Time { return later }}, "run0")
+	s.take(store.TakeRequest{Now: later.Add(time.Second)})
+	s.take(store.TakeRequest{Now: later.Add(2 * time.Minute)}, "run1")
 }
 
 func queuePause(s *subject) {

@@ -126,6 +126,7 @@ func doCannotCommit(s *subject) {
 		return nil
 	}))
 	if err != nil {
+		require.ErrorIs(s, err, store.ErrRejected)
 		s.recorded(table, 0)
 	} else {
 		s.recorded(table, 1)
