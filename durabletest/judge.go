@@ -75,12 +75,16 @@ func (a *activity) observe(ev durable.Event) {
 // judge finds the faults that show within one round, and returns the run. before is
 // the database at the crash, and offered the outcome that the crash kept from it.
 func (r *round) judge(before []snapshot, resume *activity, offered *store.CommitRequest) durable.Run {
-	for _, now := range r.snapshots() {
+	after := r.snapshots()
+	for _, now := range after {
 		r.unknown = r.unknown || r.crash != "" && slices.ContainsFunc(now.steps, func(s durable.StepRecord) bool {
 			return errors.Is(s.Err, durable.ErrUnknownOutcome)
 		})
 		i := slices.IndexFunc(before, func(s snapshot) bool { return s.ID == now.ID })
+		blockedChild := func(s snapshot) bool { return s.Parent == now.ID && s.Status == durable.StatusBlocked }
 		switch {
+		case now.Status == durable.StatusBlocked && slices.ContainsFunc(after, blockedChild):
+			// The child's report says it all.
 		case now.Status == durable.StatusBlocked && errors.Is(now.Err, durable.ErrInputChanged):
 			_, rest, _ := strings.Cut(now.Err.Error(), fmt.Sprintf("%q: ", now.ID))
 			r.fault("changed "+now.Workflow+firstQuoted(rest), "an input changed on replay: %v", now.Err)
