@@ -2,18 +2,22 @@
 package docs
 
 import (
+	"bytes"
+	"encoding/json"
 	"fmt"
 	"go/parser"
 	"go/token"
+	"maps"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"golang.org/x/tools/go/packages"
 
 	// These keep what snippets import in go.mod.
 	_ "go.opentelemetry.io/otel/sdk/metric"
@@ -61,10 +65,9 @@ func faults(t *testing.T, pages map[string]string) (found []string, snippets int
 	for _, path := range imports {
 		header += fmt.Sprintf("import %q\n", strings.Replace(path, "@", "github.com/durable/durable", 1))
 	}
-	files, dirs := map[string][]byte{}, map[string]bool{}
+	files := map[string][]byte{}
 	add := func(dir, name, source string) {
-		dir = filepath.Join(here, "snippets", dir)
-		files[filepath.Join(dir, name+".go")], dirs[dir] = []byte(source), true
+		files[filepath.Join(here, "snippets", dir, name+".go")] = []byte(source)
 	}
 	for page, text := range pages {
 		dir := fmt.Sprint("page", snippets)
@@ -85,22 +88,45 @@ func faults(t *testing.T, pages map[string]string) (found []string, snippets int
 			}
 		}
 	}
-	var patterns []string
-	for dir := range dirs {
-		patterns = append(patterns, dir)
-	}
-	loaded, err := packages.Load(&packages.Config{Mode: packages.LoadSyntax, Overlay: files}, patterns...)
-	require.NoError(t, err)
-	require.Len(t, loaded, len(patterns))
-	for _, pkg := range loaded {
-		for _, fault := range pkg.Errors {
-			unused := strings.Contains(fault.Msg, "and not used")
-			if compiler := strings.HasPrefix(fault.Msg, "# "); !compiler && (!unused || pkg.Name != "page") {
-				found = append(found, fault.Error())
+	for _, pkg := range compile(t, files) {
+		for line := range strings.Lines(pkg.Error.Err) {
+			unused := pkg.Name == "page" && strings.Contains(line, "and not used")
+			if !unused && !strings.HasPrefix(line, "# ") {
+				found = append(found, strings.TrimSpace(line))
 			}
 		}
 	}
 	return found, snippets
+}
+
+type compiled struct {
+	Name  string
+	Error struct{ Err string }
+}
+
+// compile builds the packages of some files, as if those were in this module.
+func compile(t *testing.T, files map[string][]byte) (all []compiled) {
+	temp, places, dirs := t.TempDir(), map[string]string{}, map[string]bool{}
+	for name, source := range files {
+		places[name], dirs[filepath.Dir(name)] = filepath.Join(temp, fmt.Sprint(len(places), ".go")), true
+		require.NoError(t, os.WriteFile(places[name], source, 0o600))
+	}
+	overlay, err := json.Marshal(map[string]map[string]string{"Replace": places})
+	require.NoError(t, err)
+	require.NoError(t, os.WriteFile(filepath.Join(temp, "overlay"), overlay, 0o600))
+
+	args := []string{"list", "-e", "-export", "-gcflags=-e", "-json=Name,Error", "-overlay", filepath.Join(temp, "overlay")}
+	list := exec.CommandContext(t.Context(), "go", slices.AppendSeq(args, maps.Keys(dirs))...)
+	list.Stderr = t.Output()
+	out, err := list.Output()
+	require.NoError(t, err)
+	for d := json.NewDecoder(bytes.NewReader(out)); d.More(); {
+		var pkg compiled
+		require.NoError(t, d.Decode(&pkg))
+		all = append(all, pkg)
+	}
+	require.Len(t, all, len(dirs))
+	return all
 }
 
 func parses(source string) bool {
