@@ -195,3 +195,13 @@ func TestEditThatChangesNothingLeavesAWaitingParentWakeable(t *testing.T) {
 		})
 	}
 }
+
+func TestRewindReachesAChildThatOnlyItsParentExecutes(t *testing.T) {
+	everyStore(t, func(s *site) {
+		child := named("child", func(ctx context.Context) error { return errors.Join(s.do(ctx, "a", nil), s.pings(1)(ctx)) })
+		e, parent := s.engine(), flow(func(ctx context.Context) error { return errOf(child.Call(ctx, none{})) })
+		s.start(e, parent)
+		require.NoError(s, errors.Join(e.Drain(s.ctx, parent), e.Rewind(s.ctx, "child", ""), e.Drain(s.ctx, parent)))
+		assert.Equal(s, []string{"a", "a"}, s.ran())
+	})
+}

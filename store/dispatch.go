@@ -29,8 +29,8 @@ type Dispatcher interface {
 //
 // To wake a run is to add one to its Wakes and, if it is [Waiting] without an
 // owner, to set its Due to its Created. A run is woken by a signal, by Cancel,
-// and when a run that it awaits is woken, is deleted, or is given a State that
-// is finished or [Blocked]. Runs may await each other in a circle.
+// by [CommitRequest.Wake], and when a run that it awaits is woken, is deleted, or
+// is given a State that is finished or [Blocked]. Runs may await each other in a circle.
 //
 // No wake may be lost to a race with the commit that suspends. So that commit
 // wakes the run at once if its Wakes is no longer the given one, or if one of

@@ -132,9 +132,11 @@ type CommitRequest struct {
 	DropSignals bool
 	// DropCancel clears [Run.Cancel].
 	DropCancel bool
-	// Suspend, if set, comes with Release, for a run that is left [Waiting]. Without
-	// a State, the run also goes on awaiting what it did.
+	// Suspend, if set, comes with Release and a State that is [Waiting].
 	Suspend *Suspend
+	// Wake comes with Release, and wakes the released run: see [Suspend]. A store
+	// that is not a [Dispatcher] ignores it.
+	Wake bool
 
 	// Release ends the claim. It does so even if Commit fails: the run must then
 	// become free, to this Store at once and to others once the fault is gone.

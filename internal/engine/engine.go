@@ -4,6 +4,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -193,9 +194,9 @@ func (e *Engine) acquire(ctx context.Context, id string) (store.Run, error) {
 
 func (e *Engine) release(ctx context.Context, run *store.Run, req store.CommitRequest) error {
 	req.Claim, req.Release = run.Claim(), true
-	if req.State == nil && run.Status == store.Waiting {
-		req.Suspend = &store.Suspend{Wakes: run.Wakes} // A wake while it had an owner did not make it due.
-	}
+	// A wake while the run had an owner did not make it due, and a parent that is
+	// the only one to execute it may have found it taken, or must see the change.
+	req.Wake = !cmp.Or(req.State, &run.State).Status.Finished()
 	defer e.monitor.changed(run.ID)
 	return e.Store.Commit(context.WithoutCancel(ctx), req)
 }

@@ -136,6 +136,9 @@ func (b *batch) commit(req *store.CommitRequest) error {
 	if req.Suspend != nil {
 		b.suspend(h, req.Suspend)
 	}
+	if req.Wake {
+		b.wake(h)
+	}
 	return nil
 }
 

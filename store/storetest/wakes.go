@@ -17,6 +17,7 @@ var wakeCases = []testCase{
 	{"AwaitedDeletionWakes", awaitedDeletionWakes},
 	{"WakesPassUpward", wakesPassUpward},
 	{"Circles", wakeCircles},
+	{"ReleaseMayWake", releaseMayWake},
 	{"AwaitsEndWithNextState", awaitsEndWithNextState},
 	{"MissedOutcome", missedOutcome},
 	{"MissedSignal", missedSignal},
@@ -169,6 +170,14 @@ func wakeCircles(s *subject) {
 	s.takeAll("a", "b", "c", "self")
 }
 
+func releaseMayWake(s *subject) {
+	child := s.suspend(s.own("child"))
+	parent := s.suspend(s.own("parent"), "child")
+	s.commit(store.CommitRequest{Claim: s.claim("child"), Release: true, Wake: true})
+	require.Equal(s, 1, s.woken(child))
+	s.woken(parent)
+}
+
 func awaitsEndWithNextState(s *subject) {
 	first, second, third := s.own("first"), s.own("second"), s.own("third")
 	parents := []string{"acquired", "taken", "deleted"}
@@ -176,8 +185,7 @@ func awaitsEndWithNextState(s *subject) {
 	for _, id := range parents {
 		waiters = append(waiters, s.suspend(s.own(id), "first", "second", "third", "first"))
 	}
-	edited := s.acquire("acquired")
-	s.commit(store.CommitRequest{Claim: edited.Claim(), Release: true, Suspend: &store.Suspend{Wakes: edited.Wakes}})
+	s.commit(store.CommitRequest{Claim: s.claim("acquired"), Release: true})
 	s.leave(first, store.Completed)
 	counts := project(waiters, s.woken)
 	s.leave(second, store.Completed)
@@ -224,13 +232,6 @@ func missedSignal(s *subject) {
 	s.missed("signal", func(parent, _ store.Claim) { s.send(store.SendRequest{RunID: parent.RunID}) })
 	s.missed("cancel", func(parent, _ store.Claim) { s.cancel(parent.RunID, "why") })
 	s.missed("child woken", func(_, child store.Claim) { s.send(store.SendRequest{RunID: child.RunID}) })
-
-	s.suspend(s.own("edited"))
-	edited := s.acquire("edited")
-	s.send(store.SendRequest{RunID: "edited"})
-	before := s.get("edited")
-	s.commit(store.CommitRequest{Claim: edited.Claim(), Release: true, Suspend: &store.Suspend{Wakes: edited.Wakes}})
-	require.Equal(s, 1, s.woken(before), "a release without a State")
 
 	// Wakes that the run has seen do not wake it again.
 	claim := s.own("seen")
