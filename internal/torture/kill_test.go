@@ -104,7 +104,6 @@ func TestPoisonRunIsBlockedAlone(t *testing.T) {
 	a := &app{ledger: s.ledger, engine: s.engine()}
 	defer a.engine.Close()
 	a.define()
-	// All are due at once, so that they share the poison run's crashes.
 	for _, j := range append([]job{poison}, healthy...) {
 		_, err := a.flows[j.Flow].Start(t.Context(), a.engine, j, durable.RunID(j.ID))
 		require.NoError(t, err)
@@ -112,7 +111,12 @@ func TestPoisonRunIsBlockedAlone(t *testing.T) {
 
 	crashes := 0
 	for {
-		p := s.start(underServe, func(o *orders) { o.DieAt, o.Linger = "in poison-0", true })
+		p := s.start(underServe, func(o *orders) {
+			o.DieAt, o.Linger = "in poison-0", true
+			if crashes < 2 { // Two shared crashes make suspects of them all.
+				o.HoldAt, o.Held = "in step-0", len(healthy)
+			}
+		})
 		s.await("a crash or the end", func() bool { return p.gone() || s.ledger.has(blocked, poison.ID, "") && s.finished() })
 		_ = p.input.Close() // It fails if the process has died.
 		if !p.wait() {
@@ -123,7 +127,7 @@ func TestPoisonRunIsBlockedAlone(t *testing.T) {
 	}
 	assert.Equal(t, 5, crashes)
 	assert.Len(t, s.ledger.all(blocked), 1)
-	assert.Greater(t, len(s.ledger.all(entered)), len(healthy)+crashes, "no healthy run shared a crash")
+	assert.GreaterOrEqual(t, len(s.ledger.all(entered)), 3*len(healthy)+crashes, "every healthy run shares two crashes")
 	run, err := a.engine.Get(t.Context(), poison.ID)
 	require.NoError(t, err)
 	assert.Equal(t, durable.StatusBlocked, run.Status)

@@ -53,6 +53,9 @@ type orders struct {
 	AfterWrite bool
 	// DieAt and PauseAt are points of the app. It pauses once, until a line of input.
 	DieAt, PauseAt string
+	// HoldAt is a point that nothing gets past. DieAt waits until Held calls are there.
+	HoldAt string
+	Held   int
 }
 
 func (o orders) postgres() bool { return strings.HasPrefix(o.Database, "postgres") }
@@ -105,10 +108,16 @@ func (o orders) obey() error {
 		select {}
 	}
 	var pause sync.Once
+	var held sync.WaitGroup
+	held.Add(o.Held)
 	a := &app{ledger: l, at: func(point string) {
 		switch point {
 		case o.DieAt:
+			held.Wait()
 			die(point)
+		case o.HoldAt:
+			held.Done()
+			select {}
 		case o.PauseAt:
 			pause.Do(func() {
 				l.note(entry{Kind: paused, Run: self})
