@@ -153,6 +153,7 @@ func TestTxStepCommitsWithItsCheckpointOrNotAtAll(t *testing.T) {
 		db, err := e.DB()
 		require.NoError(s, err)
 		require.NoError(s, errOf(db.ExecContext(s.ctx, "CREATE TABLE lines (n INTEGER)")))
+		defer func() { assert.NoError(s, errOf(db.ExecContext(s.ctx, "DROP TABLE lines"))) }()
 		insert := func(ctx context.Context, name string, then func(context.Context) error) error {
 			return errOf(durable.TxStep(ctx, name, func(ctx context.Context, tx *sql.Tx) (int, error) {
 				require.NoError(s, errOf(tx.ExecContext(ctx, "INSERT INTO lines VALUES (1)")))
@@ -190,6 +191,7 @@ func TestTxStepThatCannotCommitIsTheStepsFailure(t *testing.T) {
 		require.NoError(s, err)
 		require.NoError(s, errOf(db.ExecContext(s.ctx, "CREATE TABLE orders (id INTEGER PRIMARY KEY)")))
 		require.NoError(s, errOf(db.ExecContext(s.ctx, "CREATE TABLE items (n INTEGER REFERENCES orders DEFERRABLE INITIALLY DEFERRED)")))
+		defer func() { assert.NoError(s, errOf(db.ExecContext(s.ctx, "DROP TABLE items; DROP TABLE orders"))) }()
 		calls := 0
 		fn := func(ctx context.Context) error {
 			for _, statement := range []string{"INSERT INTO items VALUES (1)", "ROLLBACK"} {
