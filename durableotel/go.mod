@@ -3,7 +3,7 @@ module github.com/durable/durable/durableotel
 go 1.26.0
 
 require (
-	github.com/durable/durable v0.0.0
+	github.com/durable/durable v0.0.0-20261221035353-4186327b41f6
 	github.com/stretchr/testify v1.12.1
 	go.opentelemetry.io/otel v1.48.0
 	go.opentelemetry.io/otel/metric v1.48.0
