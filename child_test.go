@@ -19,6 +19,13 @@ func (s *site) child(opts ...durable.WorkflowOption) *durable.Workflow[string, s
 	return durable.NewWorkflow("child", func(ctx context.Context, in string) (string, error) { return s.upper().Call(ctx, in) }, opts...)
 }
 
+// grandparent calls the run "child", which calls "grandchild", which waits for a ping.
+func (s *site) grandparent() *durable.Workflow[none, none] {
+	grandchild := named("grandchild", s.pings(1))
+	child := named("child", func(ctx context.Context) error { return errOf(grandchild.Call(ctx, none{})) })
+	return flow(func(ctx context.Context) error { return errOf(child.Call(ctx, none{})) })
+}
+
 func TestChildrenStartOnceAndAreNewAfterARestart(t *testing.T) {
 	everyStore(t, func(s *site) {
 		e, child := s.engine(), s.child()
@@ -97,9 +104,7 @@ func TestWaitingParentHoldsNoSlotThatItsChildNeeds(t *testing.T) {
 
 func TestSignalReachesAChildThatOnlyItsParentExecutes(t *testing.T) {
 	everyStore(t, func(s *site) {
-		grandchild := named("grandchild", s.pings(1))
-		child := named("child", func(ctx context.Context) error { return errOf(grandchild.Call(ctx, none{})) })
-		e, parent := s.engine(), flow(func(ctx context.Context) error { return errOf(child.Call(ctx, none{})) })
+		e, parent := s.engine(), s.grandparent()
 		h := s.start(e, parent)
 		require.NoError(s, e.Drain(s.ctx, parent))
 		assert.Len(s, s.ids(e, durable.Filter{Statuses: []durable.Status{durable.StatusWaiting}}), 3)
@@ -180,9 +185,7 @@ func TestEditThatChangesNothingLeavesAWaitingParentWakeable(t *testing.T) {
 	for _, id := range []string{"run", "child", "grandchild"} {
 		t.Run(id, func(t *testing.T) {
 			everyStore(t, func(s *site) {
-				grandchild := named("grandchild", s.pings(1))
-				child := named("child", func(ctx context.Context) error { return errOf(grandchild.Call(ctx, none{})) })
-				e, parent := s.engine(), flow(func(ctx context.Context) error { return errOf(child.Call(ctx, none{})) })
+				e, parent := s.engine(), s.grandparent()
 				h := s.start(e, parent)
 				require.NoError(s, e.Drain(s.ctx, parent))
 				require.NoError(s, e.Retry(s.ctx, id))
