@@ -27,7 +27,7 @@ cross:
 	done; done
 
 torture:
-	$(GO) test -v -count 1 -timeout 2h ./internal/torture -long
+	$(GO) test -v -count 1 -timeout 2h ./internal/testkit/torture -long
 
 bench:
 	$(GO) test -run '^$$' -bench 'Sequence|Concurrent|Replay' -benchtime 3s .

@@ -6,8 +6,8 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
-	"github.com/durable/durable/internal/steppath"
 )
 
 // CallInfo says where in a run a context is.

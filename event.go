@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
-	"github.com/durable/durable/internal/steppath"
 )
 
 // EventKind says what an [Event] is about. Later releases may add kinds.

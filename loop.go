@@ -8,9 +8,9 @@ import (
 	"reflect"
 	"sync"
 
-	"github.com/durable/durable/internal/fingerprint"
 	"github.com/durable/durable/internal/loop"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/value/fingerprint"
 )
 
 // ForEach calls fn for each item, each in a scope of its own, and returns the

@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/loop"
-	"github.com/durable/durable/internal/record"
 )
 
 // LoopError lists the items of a loop, or the branches of a [Parallel] or a

@@ -19,7 +19,7 @@ import (
 
 	"github.com/durable/durable"
 	"github.com/durable/durable/backoff"
-	"github.com/durable/durable/internal/pgtest"
+	"github.com/durable/durable/internal/testkit/pgtest"
 	"github.com/durable/durable/store"
 	"github.com/durable/durable/store/postgres"
 	"github.com/durable/durable/store/sqlite"

@@ -6,9 +6,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/durable/durable/internal/codec"
 	"github.com/durable/durable/internal/engine"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/value/codec"
 )
 
 // Cancel asks a run to stop, from any process, and returns without waiting. It ends

@@ -7,9 +7,9 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/durable/durable/internal/codec"
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
-	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/internal/value/codec"
 )
 
 // maxQuestion bounds a question together with its choices.

@@ -8,12 +8,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/durable/durable/internal/cronspec"
 	"github.com/durable/durable/internal/dispatch"
+	"github.com/durable/durable/internal/dispatch/cronspec"
 	"github.com/durable/durable/internal/engine"
-	"github.com/durable/durable/internal/fingerprint"
-	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/value/fingerprint"
 	"github.com/durable/durable/store"
 )
 

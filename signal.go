@@ -9,9 +9,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/durable/durable/internal/codec"
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
-	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/internal/value/codec"
 	"github.com/durable/durable/store"
 )
 

@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/durable/durable/internal/clock"
-	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/history/record"
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
-	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/internal/sched/clock"
 )
 
 // A WaitOption is a setting of a wait: [StepID] or [Timeout]. Without a StepID,

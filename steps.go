@@ -7,10 +7,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/durable/durable/internal/history/record"
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/journal"
-	"github.com/durable/durable/internal/record"
 	"github.com/durable/durable/internal/runctx"
-	"github.com/durable/durable/internal/steppath"
 	"github.com/durable/durable/store"
 )
 

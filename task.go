@@ -7,9 +7,9 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/durable/durable/internal/fingerprint"
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
-	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/internal/value/fingerprint"
 )
 
 // Task is a function whose calls are checkpointed. It is a plain value, safe for

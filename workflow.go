@@ -8,10 +8,10 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/durable/durable/internal/codec"
 	"github.com/durable/durable/internal/engine"
-	"github.com/durable/durable/internal/fingerprint"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/value/codec"
+	"github.com/durable/durable/internal/value/fingerprint"
 )
 
 // Workflow is a function whose runs survive a crash. It is a plain value, safe

@@ -4,8 +4,8 @@ import (
 	"context"
 	"encoding/json"
 
-	"github.com/durable/durable/internal/codec"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/value/codec"
 )
 
 // AnyWorkflow is a [Workflow] of any types, driven by JSON. It is how a command

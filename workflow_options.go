@@ -10,11 +10,11 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/durable/durable/internal/codec"
 	"github.com/durable/durable/internal/engine"
-	"github.com/durable/durable/internal/fingerprint"
-	"github.com/durable/durable/internal/idtemplate"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/value/codec"
+	"github.com/durable/durable/internal/value/fingerprint"
+	"github.com/durable/durable/internal/value/idtemplate"
 )
 
 // A RunOption is a setting of one run: any [WorkflowOption], [RunID],

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 // An action changes the run, queue or schedule with the ID. The API decodes its

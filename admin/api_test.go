@@ -12,7 +12,7 @@ import (
 
 	"github.com/durable/durable"
 	"github.com/durable/durable/admin"
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 type listing struct {

@@ -19,7 +19,7 @@ import (
 
 	"github.com/durable/durable"
 	"github.com/durable/durable/admin"
-	"github.com/durable/durable/internal/sqlstore/sqltest"
+	"github.com/durable/durable/internal/testkit/sqltest"
 	"github.com/durable/durable/store"
 	"github.com/durable/durable/store/sqlite"
 )

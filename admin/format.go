@@ -16,7 +16,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 var formats = template.FuncMap{

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 // A formFunc does what a form asks, and returns the page to show next.

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 func (s *server) metrics(w http.ResponseWriter, r *http.Request) error {

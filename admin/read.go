@@ -8,7 +8,7 @@ import (
 	"strconv"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 // take collects up to limit records, and reports whether there are more.

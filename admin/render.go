@@ -16,7 +16,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 //go:embed assets templates

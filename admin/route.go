@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 // surface is who reads an answer, which decides the form of an error.

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 // timeline lays a page of steps out on one axis of time. The bars are SVG, whose

@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/durable/durable/internal/pgtest"
+	"github.com/durable/durable/internal/testkit/pgtest"
 )
 
 func TestEveryWorkload(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"github.com/durable/durable/bench/internal/trial"
-	"github.com/durable/durable/internal/pgtest"
+	"github.com/durable/durable/internal/testkit/pgtest"
 )
 
 const databaseFile = "bench.db"

@@ -25,7 +25,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/durable/durable/internal/pgtest"
+	"github.com/durable/durable/internal/testkit/pgtest"
 )
 
 type config struct {

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 // execution accompanies a run that this process executes, and tells a person what

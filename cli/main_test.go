@@ -20,8 +20,8 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
-	"github.com/durable/durable/internal/pgtest"
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
+	"github.com/durable/durable/internal/testkit/pgtest"
 )
 
 // patience bounds every wait. It is reached only when a test fails.

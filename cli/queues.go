@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 func (p *program) queuesCommand() *cobra.Command {

@@ -17,7 +17,7 @@ import (
 
 	"github.com/durable/durable"
 	"github.com/durable/durable/cli"
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 func TestRunAgain(t *testing.T) {

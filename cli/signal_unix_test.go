@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 func (p *process) signal(s os.Signal) *process {

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/view"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 // changed is how a run stands after a command. A run that is gone is "deleted".

@@ -17,7 +17,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/durable/durable/internal/httpwire"
+	"github.com/durable/durable/internal/addon/httpwire"
 )
 
 const (

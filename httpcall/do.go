@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/httpwire"
+	"github.com/durable/durable/internal/addon/httpwire"
 )
 
 // Request is what to send. Its method, URL and body are the step's input. Its

@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/httpwire"
+	"github.com/durable/durable/internal/addon/httpwire"
 )
 
 // ErrTooLarge means that a response's body is over the limit: see [MaxBody]. The

@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/httpwire"
+	"github.com/durable/durable/internal/addon/httpwire"
 )
 
 // GetJSON is [DoJSON] for a GET.

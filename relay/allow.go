@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/durable/durable/internal/httpwire"
+	"github.com/durable/durable/internal/addon/httpwire"
 )
 
 // ErrNotAllowed means that a message's URL is not in [Config.Allow].

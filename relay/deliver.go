@@ -11,7 +11,7 @@ import (
 	"github.com/durable/durable"
 	"github.com/durable/durable/backoff"
 	"github.com/durable/durable/httpcall"
-	"github.com/durable/durable/internal/httpwire"
+	"github.com/durable/durable/internal/addon/httpwire"
 )
 
 const (

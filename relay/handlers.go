@@ -9,7 +9,7 @@ import (
 	"reflect"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/httpwire"
+	"github.com/durable/durable/internal/addon/httpwire"
 )
 
 // StartHandler returns a handler that starts a run of w, for a worker, with each

@@ -15,7 +15,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/httpwire"
+	"github.com/durable/durable/internal/addon/httpwire"
 )
 
 const maxMessageID = 1 << 10

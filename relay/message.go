@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/durable/durable/internal/httpwire"
+	"github.com/durable/durable/internal/addon/httpwire"
 )
 
 const (

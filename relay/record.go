@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/httpwire"
+	"github.com/durable/durable/internal/addon/httpwire"
 )
 
 // Record is a stored message and what has become of it.

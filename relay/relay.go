@@ -13,7 +13,7 @@ import (
 
 	"github.com/durable/durable"
 	"github.com/durable/durable/backoff"
-	"github.com/durable/durable/internal/httpwire"
+	"github.com/durable/durable/internal/addon/httpwire"
 )
 
 const (

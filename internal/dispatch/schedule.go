@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/durable/durable/internal/cronspec"
+	"github.com/durable/durable/internal/dispatch/cronspec"
 	"github.com/durable/durable/internal/engine"
-	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/store"
 )
 

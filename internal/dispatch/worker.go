@@ -12,9 +12,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/durable/durable/internal/clock"
 	"github.com/durable/durable/internal/engine"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/sched/clock"
 	"github.com/durable/durable/store"
 )
 

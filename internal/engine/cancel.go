@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/store"
 )

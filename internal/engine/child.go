@@ -6,11 +6,11 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/durable/durable/internal/codec"
-	"github.com/durable/durable/internal/fingerprint"
-	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/history/record"
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
-	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/internal/value/codec"
+	"github.com/durable/durable/internal/value/fingerprint"
 	"github.com/durable/durable/store"
 )
 

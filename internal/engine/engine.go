@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/store"
 )

@@ -6,7 +6,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/store"
 )

@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/durable/durable/internal/clock"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/sched/clock"
 	"github.com/durable/durable/store"
 )
 

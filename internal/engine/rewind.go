@@ -6,9 +6,9 @@ import (
 	"crypto/rand"
 	"fmt"
 
-	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/history/record"
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
-	"github.com/durable/durable/internal/steppath"
 	"github.com/durable/durable/store"
 )
 

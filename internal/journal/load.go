@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/store"
 )
 

@@ -10,8 +10,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
-	"github.com/durable/durable/internal/steppath"
 )
 
 // Branch is a named function whose result goes to a variable of its own type.

@@ -7,9 +7,9 @@ import (
 	"iter"
 	"slices"
 
-	"github.com/durable/durable/internal/fingerprint"
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
-	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/internal/value/fingerprint"
 )
 
 // Slice runs a loop over a list. keyBy may be nil.

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/durable/durable/backoff"
-	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/store"
 )
 

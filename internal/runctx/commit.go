@@ -3,7 +3,7 @@ package runctx
 import (
 	"bytes"
 
-	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/store"
 )
 

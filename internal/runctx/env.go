@@ -16,8 +16,8 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/durable/durable/internal/clock"
-	"github.com/durable/durable/internal/goroutine"
+	"github.com/durable/durable/internal/sched/clock"
+	"github.com/durable/durable/internal/sched/goroutine"
 	"github.com/durable/durable/store"
 )
 

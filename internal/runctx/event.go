@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/store"
 )
 

@@ -9,9 +9,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/durable/durable/internal/history/record"
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/journal"
-	"github.com/durable/durable/internal/record"
-	"github.com/durable/durable/internal/steppath"
 	"github.com/durable/durable/store"
 )
 

@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/durable/durable/internal/goroutine"
-	"github.com/durable/durable/internal/record"
-	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/internal/history/record"
+	"github.com/durable/durable/internal/history/steppath"
+	"github.com/durable/durable/internal/sched/goroutine"
 	"github.com/durable/durable/store"
 )
 

@@ -6,9 +6,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/durable/durable/internal/goroutine"
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/journal"
-	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/internal/sched/goroutine"
 )
 
 // Frame is a loop, a Parallel or a Race in progress: a scope, and goroutines

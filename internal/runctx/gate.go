@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/durable/durable/internal/clock"
+	"github.com/durable/durable/internal/sched/clock"
 	"github.com/durable/durable/store"
 )
 

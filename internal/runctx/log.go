@@ -6,7 +6,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/history/record"
 )
 
 // The bounds of the log that is kept with an attempt.

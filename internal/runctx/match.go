@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/journal"
-	"github.com/durable/durable/internal/steppath"
 )
 
 // match is what a call is to do. Unless there is an error, one of result, live

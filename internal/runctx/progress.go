@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/durable/durable/internal/record"
+	"github.com/durable/durable/internal/history/record"
 )
 
 const (

@@ -3,7 +3,7 @@ package runctx
 import (
 	"strings"
 
-	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/internal/history/steppath"
 )
 
 // Recorded is what earlier executions recorded of a frame's items.

@@ -7,9 +7,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/durable/durable/internal/clock"
-	"github.com/durable/durable/internal/fingerprint"
-	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/internal/history/steppath"
+	"github.com/durable/durable/internal/sched/clock"
+	"github.com/durable/durable/internal/value/fingerprint"
 	"github.com/durable/durable/store"
 )
 

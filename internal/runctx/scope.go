@@ -6,9 +6,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/durable/durable/internal/goroutine"
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/journal"
-	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/internal/sched/goroutine"
 )
 
 // contextKey holds a *Scope in a workflow's code, and an *attempt in a step's.

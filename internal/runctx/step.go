@@ -9,12 +9,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/durable/durable/internal/codec"
-	"github.com/durable/durable/internal/errrec"
-	"github.com/durable/durable/internal/fingerprint"
+	"github.com/durable/durable/internal/history/record"
+	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/journal"
-	"github.com/durable/durable/internal/record"
-	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/internal/value/codec"
+	"github.com/durable/durable/internal/value/errrec"
+	"github.com/durable/durable/internal/value/fingerprint"
 	"github.com/durable/durable/store"
 )
 

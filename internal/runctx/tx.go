@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/durable/durable/internal/goroutine"
+	"github.com/durable/durable/internal/sched/goroutine"
 	"github.com/durable/durable/store"
 )
 

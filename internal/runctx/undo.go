@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/durable/durable/internal/errrec"
-	"github.com/durable/durable/internal/steppath"
+	"github.com/durable/durable/internal/history/steppath"
+	"github.com/durable/durable/internal/value/errrec"
 	"github.com/durable/durable/store"
 )
 

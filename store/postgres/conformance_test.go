@@ -5,7 +5,7 @@ import (
 	"crypto/rand"
 	"testing"
 
-	"github.com/durable/durable/internal/sqlstore/sqltest"
+	"github.com/durable/durable/internal/testkit/sqltest"
 	"github.com/durable/durable/store"
 	"github.com/durable/durable/store/postgres"
 	"github.com/durable/durable/store/storetest"

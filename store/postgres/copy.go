@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/durable/durable/internal/sqlstore"
+	"github.com/durable/durable/store/internal/sqlstore"
 	"github.com/durable/durable/store/sqlite"
 )
 

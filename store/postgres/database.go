@@ -14,7 +14,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
 
-	"github.com/durable/durable/internal/sqlstore"
+	"github.com/durable/durable/store/internal/sqlstore"
 )
 
 // database is the [sqlstore.Backend] for PostgreSQL.

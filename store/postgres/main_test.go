@@ -16,8 +16,8 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
-	"github.com/durable/durable/internal/pgtest"
-	"github.com/durable/durable/internal/sqlstore/sqltest"
+	"github.com/durable/durable/internal/testkit/pgtest"
+	"github.com/durable/durable/internal/testkit/sqltest"
 	"github.com/durable/durable/store/postgres"
 )
 

@@ -21,8 +21,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/durable/durable/internal/sqlstore"
 	"github.com/durable/durable/store"
+	"github.com/durable/durable/store/internal/sqlstore"
 )
 
 // Store is a PostgreSQL database of runs. It implements [store.Store] and every

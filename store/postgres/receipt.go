@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/durable/durable/internal/sqlstore"
 	"github.com/durable/durable/store"
+	"github.com/durable/durable/store/internal/sqlstore"
 )
 
 // receipt is a token that a transaction writes, so that if the answer to its

@@ -8,7 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/durable/durable/internal/sqlstore"
+	"github.com/durable/durable/store/internal/sqlstore"
 )
 
 func newDialect(schema string) *sqlstore.Dialect {

@@ -6,7 +6,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/durable/durable/internal/sqlstore"
+	"github.com/durable/durable/store/internal/sqlstore"
 )
 
 // tx is a [sqlstore.Tx] that sends its statements in one round trip at Flush.

@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/durable/durable/internal/sqlstore"
 	"github.com/durable/durable/store"
+	"github.com/durable/durable/store/internal/sqlstore"
 )
 
 // pollInterval is the longest that Watch trusts silence. A lease lapses without

@@ -8,7 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/durable/durable/internal/sqlstore/sqltest"
+	"github.com/durable/durable/internal/testkit/sqltest"
 	"github.com/durable/durable/store/sqlite"
 )
 

@@ -3,7 +3,7 @@ package sqlite_test
 import (
 	"testing"
 
-	"github.com/durable/durable/internal/sqlstore/sqltest"
+	"github.com/durable/durable/internal/testkit/sqltest"
 	"github.com/durable/durable/store"
 	"github.com/durable/durable/store/sqlite"
 	"github.com/durable/durable/store/storetest"

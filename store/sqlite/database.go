@@ -11,8 +11,8 @@ import (
 
 	lib "modernc.org/sqlite/lib"
 
-	"github.com/durable/durable/internal/sqliteconn"
-	"github.com/durable/durable/internal/sqlstore"
+	"github.com/durable/durable/store/internal/sqliteconn"
+	"github.com/durable/durable/store/internal/sqlstore"
 )
 
 // database is the [sqlstore.Backend] for SQLite.

@@ -12,8 +12,8 @@ import (
 	"modernc.org/sqlite/vfs"
 
 	"github.com/durable/durable"
-	"github.com/durable/durable/internal/memvfs"
 	"github.com/durable/durable/store"
+	"github.com/durable/durable/store/internal/memvfs"
 	"github.com/durable/durable/store/sqlite"
 )
 

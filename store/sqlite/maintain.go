@@ -12,9 +12,9 @@ import (
 
 	lib "modernc.org/sqlite/lib"
 
-	"github.com/durable/durable/internal/sqliteconn"
-	"github.com/durable/durable/internal/sqlstore"
 	"github.com/durable/durable/store"
+	"github.com/durable/durable/store/internal/sqliteconn"
+	"github.com/durable/durable/store/internal/sqlstore"
 )
 
 // Check implements [store.Maintainer]. It reads the whole file, the

@@ -13,10 +13,10 @@ import (
 
 	lib "modernc.org/sqlite/lib"
 
-	"github.com/durable/durable/internal/clock"
-	"github.com/durable/durable/internal/ownerlock"
-	"github.com/durable/durable/internal/sqliteconn"
-	"github.com/durable/durable/internal/sqlstore"
+	"github.com/durable/durable/internal/sched/clock"
+	"github.com/durable/durable/store/internal/ownerlock"
+	"github.com/durable/durable/store/internal/sqliteconn"
+	"github.com/durable/durable/store/internal/sqlstore"
 )
 
 const memoryPath = ":memory:"

@@ -14,8 +14,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/durable/durable/internal/pgtest"
-	"github.com/durable/durable/internal/sqlstore/sqltest"
+	"github.com/durable/durable/internal/testkit/pgtest"
+	"github.com/durable/durable/internal/testkit/sqltest"
 	"github.com/durable/durable/store"
 	"github.com/durable/durable/store/sqlite"
 )

@@ -12,8 +12,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/durable/durable/internal/sqlstore"
 	"github.com/durable/durable/store"
+	"github.com/durable/durable/store/internal/sqlstore"
 )
 
 // Store is a SQLite database of runs. It implements [store.Store],

@@ -14,8 +14,8 @@ import (
 	modernc "modernc.org/sqlite"
 	lib "modernc.org/sqlite/lib"
 
-	"github.com/durable/durable/internal/sqlstore"
 	"github.com/durable/durable/store"
+	"github.com/durable/durable/store/internal/sqlstore"
 )
 
 // session is the connection of Transact, which only the holder of the turn to

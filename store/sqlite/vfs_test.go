@@ -11,9 +11,9 @@ import (
 	"github.com/stretchr/testify/require"
 	"modernc.org/sqlite/vfs"
 
-	"github.com/durable/durable/internal/memvfs"
-	"github.com/durable/durable/internal/sqlstore/sqltest"
+	"github.com/durable/durable/internal/testkit/sqltest"
 	"github.com/durable/durable/store"
+	"github.com/durable/durable/store/internal/memvfs"
 	"github.com/durable/durable/store/sqlite"
 )
 

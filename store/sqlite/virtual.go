@@ -6,9 +6,9 @@ import (
 
 	"modernc.org/sqlite/vfs"
 
-	"github.com/durable/durable/internal/memvfs"
-	"github.com/durable/durable/internal/sqliteconn"
-	"github.com/durable/durable/internal/sqlstore"
+	"github.com/durable/durable/store/internal/memvfs"
+	"github.com/durable/durable/store/internal/sqliteconn"
+	"github.com/durable/durable/store/internal/sqlstore"
 )
 
 // memory holds the files of every ":memory:" database, each under its own name.

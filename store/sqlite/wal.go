@@ -4,7 +4,7 @@ import (
 	"os"
 	"sync"
 
-	"github.com/durable/durable/internal/sqlstore"
+	"github.com/durable/durable/store/internal/sqlstore"
 )
 
 // SQLite starts the WAL afresh only at a moment when nobody reads from it. Under

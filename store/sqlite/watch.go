@@ -4,10 +4,10 @@ import (
 	"context"
 	"time"
 
-	"github.com/durable/durable/internal/clock"
-	"github.com/durable/durable/internal/sqliteconn"
-	"github.com/durable/durable/internal/sqlstore"
+	"github.com/durable/durable/internal/sched/clock"
 	"github.com/durable/durable/store"
+	"github.com/durable/durable/store/internal/sqliteconn"
+	"github.com/durable/durable/store/internal/sqlstore"
 )
 
 // watchInterval is the pause between two looks at the file.
