@@ -20,6 +20,25 @@ type Watcher interface {
 // WatchRequest is the argument of [Watcher.Watch].
 type WatchRequest struct{}
 
+// Tracker is a store that can tell which runs need another. Without it, the engine
+// reads the steps of every run that may go on.
+type Tracker interface {
+	// Needs returns each pair of runs, once and in any order, in which a step of the
+	// one names the other in [Step.Needs]. The needed run does not have to exist.
+	Needs(ctx context.Context, req NeedsRequest) ([]Need, error)
+}
+
+// NeedsRequest is the argument of [Tracker.Needs].
+type NeedsRequest struct {
+	// Needed holds up to 500 run IDs.
+	Needed []string
+}
+
+// Need says that a step of the run RunID names the run Needed.
+type Need struct {
+	RunID, Needed string
+}
+
 // Leaser is a store whose claims can lapse while their process lives.
 type Leaser interface {
 	// Hold is called before every attempt of a step, and should cost nothing

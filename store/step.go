@@ -14,6 +14,10 @@ const (
 	StepAsking    StepStatus = "asking"
 	StepStarted   StepStatus = "started"
 	StepReopened  StepStatus = "reopened"
+	StepStopped   StepStatus = "stopped"
+	StepOwed      StepStatus = "owed"
+	// StepNote is not a call of the workflow's, but a decision of the engine's.
+	StepNote StepStatus = "note"
 )
 
 // Step is one checkpoint of a run.
@@ -25,7 +29,7 @@ type Step struct {
 	// a store never searches by it.
 	Path   string
 	Status StepStatus
-	// Fingerprint is the engine's digest of the input. It may be empty.
+	// Fingerprint is what the engine knows the call by, up to 64 bytes. It may be empty.
 	Fingerprint []byte
 	// Output is the engine's JSON, of any size.
 	Output []byte
@@ -37,4 +41,7 @@ type Step struct {
 	Duration time.Duration
 	// Detail is the engine's JSON, of moderate size. Most steps have none.
 	Detail []byte
+	// Needs is the ID of another run that the step started or waits for, if any.
+	// Only a [Tracker] keeps it, and no store has to return it.
+	Needs string
 }

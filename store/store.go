@@ -40,6 +40,8 @@ var (
 	ErrLost = errors.New("durable: ownership of the run was lost")
 	// ErrFinished means that the run has finished and takes nothing more.
 	ErrFinished = errors.New("durable: the run has finished")
+	// ErrCancelPending means that a commit was refused: see [CommitRequest.UnlessCancelled].
+	ErrCancelPending = errors.New("durable: the run has been asked to cancel")
 	// ErrInvalid means that a request cannot be used as it is.
 	ErrInvalid = errors.New("durable: invalid argument")
 	// ErrRejected means that an application's transaction cannot be committed
@@ -113,6 +115,10 @@ type AcquireRequest struct {
 // of its fields.
 type CommitRequest struct {
 	Claim Claim
+	// UnlessCancelled refuses the commit with [ErrCancelPending] if [Run.Cancel] is
+	// set. Nothing changes then, and the claim stays, whatever Release says. A store
+	// that is not a [Signaler] ignores it.
+	UnlessCancelled bool
 
 	// DropFrom, if positive, removes the steps whose Seq is this or more.
 	DropFrom int64
