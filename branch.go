@@ -3,8 +3,10 @@ package durable
 import (
 	"context"
 
+	"github.com/durable/durable/internal/env"
 	"github.com/durable/durable/internal/loop"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/step"
 )
 
 // Branch is a sequence of steps for [Parallel] or [Race].
@@ -27,14 +29,14 @@ func NewBranch[O any](name string, into *O, fn func(context.Context) (O, error))
 		v, err := fn(ctx)
 		return loop.Value{
 			Assign: func() { assign(v) },
-			Encode: func(env *runctx.Env) ([]byte, error) {
-				data, _, err := runctx.Seal(env, v)
+			Encode: func(e *env.Env) ([]byte, error) {
+				data, _, err := step.Seal(e, v)
 				return data, err
 			},
 		}, err
 	}
-	b.Restore = func(x *runctx.Exec, path string, data []byte) error {
-		v, err := runctx.Restore[O](x, path, data)
+	b.Restore = func(r *runctx.Run, path string, data []byte) error {
+		v, err := step.Restore[O](r, path, data)
 		if err == nil {
 			assign(v)
 		}

@@ -6,8 +6,10 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/step"
 )
 
 // CallInfo says where in a run a context is.
@@ -35,12 +37,16 @@ type CallInfo struct {
 // Info describes the run and the step that ctx belongs to. It returns the zero
 // value outside a run.
 func Info(ctx context.Context) CallInfo {
-	i := runctx.InfoOf(ctx)
-	step := steppath.Parse(i.Path)
-	return CallInfo{
-		RunID: i.RunID, Workflow: i.Workflow, Tick: i.Tick,
-		Step: step.Name, StepID: cmp.Or(step.ID, step.Name), Attempt: i.Attempt, IdempotencyKey: i.Key,
+	r := runctx.Within(ctx)
+	if r == nil {
+		return CallInfo{}
 	}
+	info := CallInfo{RunID: r.ID, Workflow: r.Workflow, Tick: r.Tick}
+	if a := runctx.AttemptOf(ctx); a != nil {
+		s := steppath.Parse(a.Step.Path())
+		info.Step, info.StepID, info.Attempt, info.IdempotencyKey = s.Name, cmp.Or(s.ID, s.Name), a.Number, a.Step.Key()
+	}
+	return info
 }
 
 // Scope returns a context whose steps are identified apart from all others. Give
@@ -58,7 +64,7 @@ func Scope(ctx context.Context, name string) context.Context {
 // at level Info or above are stored with it, so log no secrets. In a workflow's
 // own code the logger is quiet during replay. Outside a run it is [slog.Default].
 func Log(ctx context.Context) *slog.Logger {
-	return cmp.Or(runctx.Logger(ctx), slog.Default())
+	return cmp.Or(step.Logger(ctx), slog.Default())
 }
 
 // inWorkflow returns the scope of ctx, for a feature that means nothing without one.
@@ -67,7 +73,7 @@ func inWorkflow(ctx context.Context, feature string) (*runctx.Scope, error) {
 		return s, nil
 	}
 	if runctx.Within(ctx) != nil {
-		return nil, Permanent(runctx.Invalid("durable: %s was called inside a step's function; call it from the workflow's own code", feature))
+		return nil, Permanent(fault.Invalid("durable: %s was called inside a step's function; call it from the workflow's own code", feature))
 	}
-	return nil, runctx.Invalid("durable: %s was called outside a run; call it from a workflow, with the workflow's context", feature)
+	return nil, fault.Invalid("durable: %s was called outside a run; call it from a workflow, with the workflow's context", feature)
 }

@@ -10,7 +10,9 @@ import (
 
 	"github.com/durable/durable/backoff"
 	"github.com/durable/durable/internal/engine"
-	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/env"
+	"github.com/durable/durable/internal/fault"
+	"github.com/durable/durable/internal/step"
 	"github.com/durable/durable/store"
 	"github.com/durable/durable/store/sqlite"
 )
@@ -46,7 +48,7 @@ func New(s store.Store, opts ...Option) (*Engine, error) {
 		return nil, err
 	}
 	if s == nil {
-		return nil, runctx.Invalid("durable: the store is nil; open one first, or use Open")
+		return nil, fault.Invalid("durable: the store is nil; open one first, or use Open")
 	}
 	return cfg.start(s), nil
 }
@@ -77,14 +79,14 @@ func need[S any](ctx context.Context, e *Engine, feature string) (s S, err error
 	if err := e.core.Usable(ctx); err != nil {
 		return s, err
 	}
-	return runctx.Need[S](e.core.Env, feature)
+	return env.Need[S](e.core.Env, feature)
 }
 
 // An Option is a setting of an engine, for [Open] and [New].
 type Option interface{ applyEngine(*engineConfig) }
 
 type engineConfig struct {
-	env     *runctx.Env
+	env     *env.Env
 	grace   time.Duration
 	openers []func(*slog.Logger) error
 	closers []func() error
@@ -96,14 +98,14 @@ type engineOption func(*engineConfig)
 func (o engineOption) applyEngine(c *engineConfig) { o(c) }
 
 func configure(opts []Option) (*engineConfig, error) {
-	cfg := &engineConfig{grace: 5 * time.Second, env: &runctx.Env{
+	cfg := &engineConfig{grace: 5 * time.Second, env: &env.Env{
 		Log:        slog.Default(),
 		MaxPayload: 16 << 20,
-		Defaults:   runctx.Policy{Retries: 3, Backoff: backoff.Exponential(time.Second, time.Minute)},
-		StepError:  func(f *runctx.Failure) error { return (*StepError)(f) },
-		AsFailure: func(err error) (*runctx.Failure, bool) {
+		Defaults:   env.Policy{Retries: 3, Backoff: backoff.Exponential(time.Second, time.Minute)},
+		StepError:  func(f *fault.Failure) error { return (*StepError)(f) },
+		AsFailure: func(err error) (*fault.Failure, bool) {
 			f, ok := err.(*StepError) //nolint:errorlint // The caller unwraps.
-			return (*runctx.Failure)(f), ok && f != nil
+			return (*fault.Failure)(f), ok && f != nil
 		},
 	}}
 	Options(opts...).applyEngine(cfg)
@@ -149,7 +151,7 @@ func Logger(l *slog.Logger) Option {
 // TaskDefaults sets options for every step. A task's or a call's own override them.
 func TaskDefaults(opts ...TaskOption) Option {
 	return engineOption(func(c *engineConfig) {
-		call := callConfig{Call: runctx.Call{Policy: c.env.Defaults}}
+		call := callConfig{Call: step.Call{Policy: c.env.Defaults}}
 		applyCall(&call, opts)
 		call.RetriesChosen = false
 		c.env.Defaults, c.err = call.Policy, errors.Join(c.err, call.err)
@@ -161,7 +163,7 @@ func TaskDefaults(opts ...TaskOption) Option {
 func MaxPayload(bytes int) Option {
 	return engineOption(func(c *engineConfig) {
 		if c.env.MaxPayload = bytes; bytes <= 0 || bytes > 512<<20 {
-			c.err = errors.Join(c.err, runctx.Invalid("durable: MaxPayload(%d): give a number of bytes from 1 to %d", bytes, 512<<20))
+			c.err = errors.Join(c.err, fault.Invalid("durable: MaxPayload(%d): give a number of bytes from 1 to %d", bytes, 512<<20))
 		}
 	})
 }

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/store"
 )
 
@@ -12,26 +12,26 @@ import (
 // feature that the store lacks gives errors.ErrUnsupported.
 var (
 	// ErrInputChanged means that a run, step or loop was recorded with another input.
-	ErrInputChanged = runctx.ErrInputChanged
+	ErrInputChanged = fault.ErrInputChanged
 	// ErrNotFound means that there is no such run, step, prompt, queue or schedule.
 	ErrNotFound = store.ErrNotFound
 	// ErrTimeout means that the [Timeout] of an attempt, a wait or a run has passed.
-	ErrTimeout = runctx.ErrTimeout
+	ErrTimeout = fault.ErrTimeout
 	// ErrCancelled means that the run was cancelled with [Engine.Cancel].
-	ErrCancelled = runctx.ErrCancelled
+	ErrCancelled = fault.ErrCancelled
 	// ErrUnknownOutcome means that an [AtMostOnce] step may have had its effect.
-	ErrUnknownOutcome = runctx.ErrUnknownOutcome
+	ErrUnknownOutcome = fault.ErrUnknownOutcome
 	// ErrInterrupted means that the run stopped without failing and can be resumed.
 	// The error also wraps the cause: a context's error, ErrClosed or the store's.
-	ErrInterrupted = runctx.ErrInterrupted
+	ErrInterrupted = fault.ErrInterrupted
 	// ErrBlocked means that the run needs a person: see [StatusBlocked].
-	ErrBlocked = runctx.ErrBlocked
+	ErrBlocked = fault.ErrBlocked
 	// ErrFinished means that the run has finished, so it is too late for the request.
 	ErrFinished = store.ErrFinished
 	// ErrRunning means that the run is being executed, so it cannot be changed now.
 	ErrRunning = store.ErrOwned
 	// ErrInvalid means that an argument or an option cannot be used as it is.
-	ErrInvalid = runctx.ErrInvalid
+	ErrInvalid = fault.ErrInvalid
 	// ErrClosed means that the engine is closed.
 	ErrClosed = store.ErrClosed
 )
@@ -62,8 +62,8 @@ func (e *StepError) Error() string {
 func (e *StepError) Unwrap() error { return e.Err }
 
 // Permanent marks a step's error as not worth another attempt. It returns nil for nil.
-func Permanent(err error) error { return runctx.Permanent(err) }
+func Permanent(err error) error { return fault.Permanent(err) }
 
 // RetryAfter makes the next attempt, if the step has one left, come after d
 // instead of the backoff's delay. It returns nil for nil.
-func RetryAfter(err error, d time.Duration) error { return runctx.RetryAfter(err, d) }
+func RetryAfter(err error, d time.Duration) error { return fault.RetryAfter(err, d) }

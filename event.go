@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
+	"github.com/durable/durable/internal/env"
 	"github.com/durable/durable/internal/history/steppath"
-	"github.com/durable/durable/internal/runctx"
 )
 
 // EventKind says what an [Event] is about. Later releases may add kinds.
@@ -16,33 +16,33 @@ type EventKind string
 // StepStopped, unless the process dies.
 const (
 	// RunStarted begins an execution: the first, or a resume.
-	RunStarted EventKind = runctx.RunStarted
+	RunStarted EventKind = env.RunStarted
 	// RunRetried gives a run that had failed or was blocked another go.
-	RunRetried EventKind = runctx.RunRetried
+	RunRetried EventKind = env.RunRetried
 	// RunCompleted ends a run with an output.
-	RunCompleted EventKind = runctx.RunCompleted
+	RunCompleted EventKind = env.RunCompleted
 	// RunFailed ends a run with an error, or blocks it. Status says which way.
-	RunFailed EventKind = runctx.RunFailed
+	RunFailed EventKind = env.RunFailed
 	// RunStopped ends an execution of a run that is interrupted or suspended.
-	RunStopped EventKind = runctx.RunStopped
+	RunStopped EventKind = env.RunStopped
 	// RunReplayed returns a finished run's recorded outcome.
-	RunReplayed EventKind = runctx.RunReplayed
+	RunReplayed EventKind = env.RunReplayed
 
 	// StepStarted begins an attempt or a wait.
-	StepStarted EventKind = runctx.StepStarted
+	StepStarted EventKind = env.StepStarted
 	// StepRetrying ends an attempt that is to be followed by another.
-	StepRetrying EventKind = runctx.StepRetrying
+	StepRetrying EventKind = env.StepRetrying
 	// StepCompleted follows the commit of a step's result.
-	StepCompleted EventKind = runctx.StepCompleted
+	StepCompleted EventKind = env.StepCompleted
 	// StepFailed follows the commit of a step's last failure.
-	StepFailed EventKind = runctx.StepFailed
+	StepFailed EventKind = env.StepFailed
 	// StepStopped ends an attempt or a wait without an outcome.
-	StepStopped EventKind = runctx.StepStopped
+	StepStopped EventKind = env.StepStopped
 	// StepReplayed returns a recorded result or, with Err, a recorded failure.
-	StepReplayed EventKind = runctx.StepReplayed
+	StepReplayed EventKind = env.StepReplayed
 
 	// LoopProgress comes when a loop starts, after each item, and when it ends.
-	LoopProgress EventKind = runctx.LoopProgress
+	LoopProgress EventKind = env.LoopProgress
 )
 
 // Event is something that happened to a run in this engine.
@@ -79,7 +79,7 @@ type Progress struct {
 	Ended bool
 }
 
-func eventOf(ev runctx.Event) Event {
+func eventOf(ev env.Event) Event {
 	step := steppath.Parse(ev.Path)
 	return Event{
 		Kind: EventKind(ev.Kind), Time: ev.Time, RunID: ev.RunID, Workflow: ev.Workflow, Status: ev.Status,
@@ -94,7 +94,7 @@ func eventOf(ev runctx.Event) Event {
 func Observe(fn func(Event)) Option {
 	return engineOption(func(c *engineConfig) {
 		if fn != nil {
-			c.env.Observers = append(c.env.Observers, func(ev runctx.Event) { fn(eventOf(ev)) })
+			c.env.Observers = append(c.env.Observers, func(ev env.Event) { fn(eventOf(ev)) })
 		}
 	})
 }
@@ -107,12 +107,12 @@ func Trace(fn func(ctx context.Context, start Event) (_ context.Context, end fun
 		if fn == nil {
 			return
 		}
-		c.env.Tracers = append(c.env.Tracers, func(ctx context.Context, start runctx.Event) (context.Context, func(runctx.Event)) {
+		c.env.Tracers = append(c.env.Tracers, func(ctx context.Context, start env.Event) (context.Context, func(env.Event)) {
 			ctx, end := fn(ctx, eventOf(start))
 			if end == nil {
 				return ctx, nil
 			}
-			return ctx, func(ev runctx.Event) { end(eventOf(ev)) }
+			return ctx, func(ev env.Event) { end(eventOf(ev)) }
 		})
 	})
 }

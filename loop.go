@@ -8,8 +8,11 @@ import (
 	"reflect"
 	"sync"
 
+	"github.com/durable/durable/internal/fault"
+	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/loop"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/step"
 	"github.com/durable/durable/internal/value/fingerprint"
 )
 
@@ -22,7 +25,7 @@ import (
 //
 // The first failure stops new items, and those in flight finish; see [KeepGoing].
 // The error is then a [*LoopError], and the results of the other items come with
-// it. A panic in fn blocks the run. Outside a run, ForEach is a plain loop.
+// it, as they do when ctx ends the loop. A panic in fn blocks the run. Outside a run, ForEach is a plain loop.
 func ForEach[T, O any](ctx context.Context, name string, items []T, fn func(context.Context, T) (O, error), opts ...LoopOption) ([]O, error) {
 	c, err := configureLoop(ctx, name, nil, opts)
 	if fn == nil {
@@ -86,7 +89,7 @@ func (t *Task[I, O]) mapped(c *loopConfig) itemFunc[I, O] {
 		if call.Key = item.Key; item.Keyed() {
 			call.HasInput = true
 			if call.Sum, err = fingerprint.Of(item.Value); err != nil {
-				return out, runctx.Invalid("durable: step %q: its input cannot be fingerprinted: %w", t.name, err)
+				return out, fault.Invalid("durable: step %q: its input cannot be fingerprinted: %w", t.name, err)
 			}
 		}
 		return t.step(ctx, s, &call, item.Value)
@@ -96,31 +99,35 @@ func (t *Task[I, O]) mapped(c *loopConfig) itemFunc[I, O] {
 func overSlice[T, O any](ctx context.Context, c *loopConfig, items []T, fn itemFunc[T, O]) ([]O, error) {
 	keyBy, ok := c.keyBy.(func(T) string)
 	if c.keyBy != nil && (!ok || keyBy == nil) {
-		return nil, runctx.Invalid("durable: loop %q: KeyBy has a %T where it needs a func(%v) string that is not nil",
+		return nil, fault.Invalid("durable: loop %q: KeyBy has a %T where it needs a func(%v) string that is not nil",
 			c.Name, c.keyBy, reflect.TypeFor[T]())
 	}
 	results := make([]O, len(items))
 	res, err := loop.Slice(ctx, c.Options, items, keyBy, func(ctx context.Context, s *runctx.Scope, item loop.Item[T]) error {
 		out, err := fn(ctx, s, item)
-		if err == nil && !item.Probe {
+		if err == nil {
 			results[item.Index] = out
 		}
 		return err
 	})
-	if err != nil {
+	switch {
+	case err == nil:
+		return results, loopError(res)
+	case res.Name == "":
 		return nil, err
+	default:
+		return results, err
 	}
-	return results, loopError(res)
 }
 
 func overStream[T, O any](ctx context.Context, c *loopConfig, items iter.Seq2[string, T], fn itemFunc[T, O], emit func(string, O) error) error {
 	if c.keyBy != nil || items == nil {
-		return runctx.Invalid("durable: loop %q needs an iterator, which gives the keys, and takes no KeyBy", c.Name)
+		return fault.Invalid("durable: loop %q needs an iterator, which gives the keys, and takes no KeyBy", c.Name)
 	}
 	var emitting sync.Mutex
 	res, err := loop.Stream(ctx, c.Options, items, func(ctx context.Context, s *runctx.Scope, item loop.Item[T]) error {
 		out, err := fn(ctx, s, item)
-		if err != nil || emit == nil || item.Probe {
+		if err != nil || emit == nil {
 			return err
 		}
 		emitting.Lock()
@@ -142,7 +149,7 @@ type loopConfig struct {
 	keyBy any
 	// calls are the options for a Map's calls, and call is their sum.
 	calls     []CallOption
-	call      runctx.Call
+	call      step.Call
 	needsTask bool
 }
 
@@ -161,9 +168,9 @@ func configureLoop(ctx context.Context, name string, task *[]TaskOption, opts []
 			o.applyLoop(c)
 		}
 	}
-	call := callConfig{Call: runctx.Call{Task: name}}
+	call := callConfig{Call: step.Call{Identity: history.Identity{Task: name}}}
 	if s := runctx.From(ctx); s != nil {
-		call.Policy = s.Env().Defaults
+		call.Policy = s.Run.Env.Defaults
 	}
 	if c.Map {
 		applyCall(&call, *task)
@@ -229,7 +236,7 @@ func (o concurrencyOption) applyQueue(q *Queue) {
 
 func checkConcurrency(n int) error {
 	if n < 1 {
-		return runctx.Invalid("Concurrency(%d) would run nothing; use 1 or more", n)
+		return fault.Invalid("Concurrency(%d) would run nothing; use 1 or more", n)
 	}
 	return nil
 }

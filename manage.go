@@ -7,7 +7,10 @@ import (
 	"time"
 
 	"github.com/durable/durable/internal/engine"
-	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/env"
+	"github.com/durable/durable/internal/family"
+	"github.com/durable/durable/internal/fault"
+	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/value/codec"
 )
 
@@ -20,7 +23,7 @@ import (
 // that one is cancelled when it is next executed. Cancelling it again does nothing. A
 // run that has otherwise finished gives [ErrFinished].
 func (e *Engine) Cancel(ctx context.Context, runID, reason string) error {
-	return e.core.Cancel(ctx, runID, reason)
+	return family.Cancel(ctx, e.core, runID, reason)
 }
 
 // Retry makes a run pending, for a worker or the next [Workflow.Run]:
@@ -30,15 +33,19 @@ func (e *Engine) Cancel(ctx context.Context, runID, reason string) error {
 //	compensation_failed  the failed undo tasks get fresh attempts
 //	completed            the failed items of its loops get fresh attempts
 //
-// The steps that failed a run are those of every task whose failure the run's error
-// wraps, and those that no step followed; if it wraps none, all failed steps. A run
-// with nothing to retry gives [ErrFinished], and one being executed [ErrRunning].
+// The steps that failed a run are those whose failures its error wraps or quotes, and
+// those that no step followed; if it names none, all failed steps. A timeout names
+// none that the workflow had dealt with. What those failures cut off gets another go
+// too. If the run then ends with a failure that was only replayed, the failures of that
+// task are retried as well.
+//
+// A run with nothing to retry gives [ErrFinished], and one being executed [ErrRunning].
 func (e *Engine) Retry(ctx context.Context, runID string, opts ...RetryOption) error {
 	c, err := e.configureRetry(opts)
 	if err != nil {
 		return err
 	}
-	return e.core.Retry(ctx, runID, c.Reopening)
+	return e.core.Retry(ctx, runID, c.Decision)
 }
 
 // RetryAll retries every run that matches, and returns how many. Without
@@ -65,7 +72,7 @@ func (e *Engine) RetryAll(ctx context.Context, f Filter, opts ...RetryOption) (i
 			continue
 		}
 		if err == nil {
-			err = e.core.Retry(ctx, run.ID, c.Reopening)
+			err = e.core.Retry(ctx, run.ID, c.Decision)
 		}
 		if err == nil {
 			count++
@@ -80,8 +87,8 @@ func (e *Engine) RetryAll(ctx context.Context, f Filter, opts ...RetryOption) (i
 type RetryOption interface{ applyRetry(*retryConfig) }
 
 type retryConfig struct {
-	engine.Reopening
-	env *runctx.Env
+	history.Decision
+	env *env.Env
 	err error
 }
 
@@ -90,7 +97,7 @@ type retryOption func(*retryConfig)
 func (o retryOption) applyRetry(c *retryConfig) { o(c) }
 
 func (e *Engine) configureRetry(opts []RetryOption) (*retryConfig, error) {
-	c := &retryConfig{Reopening: engine.Reopening{Done: map[string][]byte{}}, env: e.core.Env}
+	c := &retryConfig{Decision: history.Decision{Done: map[string][]byte{}}, env: e.core.Env}
 	for _, o := range opts {
 		if o != nil {
 			o.applyRetry(c)
@@ -111,6 +118,13 @@ func RetryUnknown() RetryOption {
 	return retryOption(func(c *retryConfig) { c.Unknown = true })
 }
 
+// SkipMissingUndos decides that a run is compensated without the undo tasks that it
+// owes and that the workflow no longer registers. Undo their steps yourself. The
+// decision holds for the run's next execution.
+func SkipMissingUndos() RetryOption {
+	return retryOption(func(c *retryConfig) { c.SkipUndos = true })
+}
+
 // AssumeDone decides that a step with [ErrUnknownOutcome] did have its effect, and
 // gives it a result. step is its [StepRecord.Name]. An empty output is null, which
 // decodes as the zero value.
@@ -125,7 +139,7 @@ func AssumeDone(step string, output json.RawMessage) RetryOption {
 			err = c.env.Fits(data)
 		}
 		if c.Done[step] = data; err != nil {
-			c.err = errors.Join(c.err, runctx.Invalid("durable: the result for step %q: %w", step, err))
+			c.err = errors.Join(c.err, fault.Invalid("durable: the result for step %q: %w", step, err))
 		}
 	})
 }
@@ -137,9 +151,16 @@ func AssumeDone(step string, output json.RawMessage) RetryOption {
 //
 // Nothing is undone. The steps that run again have new idempotency keys and start
 // new children, and signals that were delivered are not delivered again. A run that
-// is being executed gives [ErrRunning].
+// is being executed gives [ErrRunning]. If an [AtMostOnce] step would run a second
+// time, Rewind changes nothing and gives [ErrInvalid].
 func (e *Engine) Rewind(ctx context.Context, runID, step string) error {
-	return e.core.Rewind(ctx, runID, step)
+	return e.core.Rewind(ctx, runID, step, false)
+}
+
+// ForceRewind is [Engine.Rewind] for a caller who has decided that the [AtMostOnce]
+// steps that it drops are to run again.
+func (e *Engine) ForceRewind(ctx context.Context, runID, step string) error {
+	return e.core.Rewind(ctx, runID, step, true)
 }
 
 // Delete removes a run with its steps and signals, and frees its ID. Its children
@@ -161,8 +182,8 @@ type PruneFilter struct {
 
 // Prune deletes finished runs in small batches, and returns how many. Each run is
 // left whole or gone, whenever Prune is stopped. It never touches an unfinished run,
-// or a child whose parent may still ask for it. When only OlderThan is set, signals
+// or one that another run may still ask for. When only OlderThan is set, signals
 // of that age that were kept with [KeepIfMissing] for no run are deleted too.
 func (e *Engine) Prune(ctx context.Context, f PruneFilter) (int, error) {
-	return e.core.Prune(ctx, engine.Pruning(f))
+	return family.Prune(ctx, e.core, family.Pruning(f))
 }

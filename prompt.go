@@ -7,8 +7,9 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history/steppath"
-	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/step"
 	"github.com/durable/durable/internal/value/codec"
 )
 
@@ -18,30 +19,34 @@ const maxQuestion = 64 << 10
 // Ask waits for a person to answer a question, through [Engine.Answer], the
 // command line or the dashboard. With choices, only one of them is accepted. It is
 // a wait, as [Signal.Wait] is. The question and choices may take up to 64 KiB.
+//
+// An answer holds only for the question and choices that were shown. If a replay asks
+// something else, an open prompt is replaced, and an answered one blocks the run: see
+// [OnInputChange].
 func Ask(ctx context.Context, name, question string, choices []string, opts ...WaitOption) (string, error) {
 	s, err := inWorkflow(ctx, "Ask")
 	if err != nil {
 		return "", err
 	}
-	if err := runctx.CheckName("the name of a prompt", name); err != nil {
+	if err := fault.CheckName("the name of a prompt", name); err != nil {
 		return "", err
 	}
 	if text := question + strings.Join(choices, " "); question == "" || len(text) > maxQuestion || !utf8.ValidString(text) {
-		return "", runctx.Invalid("durable: prompt %q needs a question, and with its choices that must be valid UTF-8 of at most %d bytes; it is %d",
+		return "", fault.Invalid("durable: prompt %q needs a question, and with its choices that must be valid UTF-8 of at most %d bytes; it is %d",
 			name, maxQuestion, len(text))
 	}
 	call, err := newWait(steppath.Prompt, name, opts)
 	if err != nil {
 		return "", err
 	}
-	got, err := runctx.Receive(ctx, s, call, runctx.Reception{Question: question, Choices: choices, Fits: func(_ string, payload []byte) error {
+	got, err := step.Receive(ctx, s, call, step.Reception{Question: &step.Question{Text: question, Choices: choices}, Fits: func(_ string, payload []byte) error {
 		_, err := codec.Decode[string](payload)
 		return err
 	}})
 	if err != nil {
 		return "", err
 	}
-	return runctx.Restore[string](s.Exec(), steppath.Name(steppath.Prompt, name), got[runctx.Answer])
+	return step.Restore[string](s.Run, steppath.Name(steppath.Prompt, name), got[step.Answer])
 }
 
 // Approve is [Ask] with the choices "approve" and "reject". It reports whether the
@@ -73,7 +78,7 @@ func (e *Engine) Prompts(ctx context.Context, runID string) iter.Seq2[Prompt, er
 				return
 			}
 			if !yield(Prompt{
-				RunID: p.RunID, Step: steppath.Parse(p.Step.Path).Name, Question: p.Detail.Question, Choices: p.Detail.Choices,
+				RunID: p.RunID, Step: p.Name(), Question: p.Detail.Question, Choices: p.Detail.Choices,
 				Asked: p.Step.Started, Deadline: p.Detail.Until,
 			}, nil) {
 				return
@@ -84,7 +89,8 @@ func (e *Engine) Prompts(ctx context.Context, runID string) iter.Seq2[Prompt, er
 
 // Answer answers an open prompt, named by [Prompt.Step] or by the name given to
 // [Ask]. The first answer counts: a prompt that is not open gives [ErrNotFound]. An
-// answer that is not among the choices gives [ErrInvalid].
+// answer that is not among the choices gives [ErrInvalid]. So does the name given to
+// Ask once the run has had another prompt of that name, since it could mean either.
 func (e *Engine) Answer(ctx context.Context, runID, prompt, answer string) error {
 	return e.core.Answer(ctx, runID, prompt, answer)
 }

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/store"
 )
 
@@ -48,7 +48,7 @@ func NewQueue(name string, opts ...QueueOption) *Queue {
 func PerKey(n int) QueueOption {
 	return queueOption(func(q *Queue) {
 		if q.stored.PerKey = n; n < 1 {
-			q.err = errors.Join(q.err, runctx.Invalid("PerKey(%d) would run nothing; use 1 or more", n))
+			q.err = errors.Join(q.err, fault.Invalid("PerKey(%d) would run nothing; use 1 or more", n))
 		}
 	})
 }
@@ -58,7 +58,7 @@ func PerKey(n int) QueueOption {
 func Rate(n int, per time.Duration) QueueOption {
 	return queueOption(func(q *Queue) {
 		if q.stored.Rate, q.stored.Per = n, per; n < 1 || per < time.Millisecond {
-			q.err = errors.Join(q.err, runctx.Invalid("Rate(%d, %v) needs at least 1 run and at least a millisecond", n, per))
+			q.err = errors.Join(q.err, fault.Invalid("Rate(%d, %v) needs at least 1 run and at least a millisecond", n, per))
 		}
 	})
 }
@@ -69,7 +69,7 @@ func (q *Queue) applyServe(c *serveConfig) {
 	case q.err != nil:
 		c.fail(fmt.Errorf("durable: %w", q.err))
 	case slices.ContainsFunc(c.Queues, func(other *store.Queue) bool { return other.Name == q.stored.Name && *other != q.stored }):
-		c.fail(runctx.Invalid("durable: the worker was given two queues named %q with different limits; define the queue once", q.stored.Name))
+		c.fail(fault.Invalid("durable: the worker was given two queues named %q with different limits; define the queue once", q.stored.Name))
 	default:
 		c.Queues = append(c.Queues, &q.stored)
 	}
@@ -116,7 +116,7 @@ func (e *Engine) setPaused(ctx context.Context, name string, paused bool) error 
 		return err
 	}
 	if !slices.ContainsFunc(queues, func(q QueueRecord) bool { return q.Name == name }) {
-		return runctx.Describe(fmt.Sprintf("durable: no queue is named %q; a queue is stored once a run is put on it or a worker is given it", name), ErrNotFound)
+		return fault.Describe(fmt.Sprintf("durable: no queue is named %q; a queue is stored once a run is put on it or a worker is given it", name), ErrNotFound)
 	}
 	return e.core.SetQueue(ctx, store.SetQueueRequest{Name: name, Paused: &paused})
 }

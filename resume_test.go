@@ -17,7 +17,7 @@ import (
 	"github.com/durable/durable/backoff"
 )
 
-func TestRetryThatShiftsNumberedCallsBlocksTheRun(t *testing.T) {
+func TestRetryThatShiftsNumberedCallsGivesEachItsOwn(t *testing.T) {
 	everyStore(t, func(s *site) {
 		e, outage := s.engine(), errBoom
 		fn := func(ctx context.Context) (all error) {
@@ -31,10 +31,9 @@ func TestRetryThatShiftsNumberedCallsBlocksTheRun(t *testing.T) {
 		}
 		require.ErrorIs(s, s.run(e, fn), errBoom)
 		outage = nil
-		for range 2 {
-			assert.ErrorContains(s, s.run(e, fn), `step "charge" is called more often`)
-		}
-		assert.Equal(s, []string{"fetch", "fetch", "charge b", "fetch"}, s.ran())
+		s.partly(e, fn)
+		require.NoError(s, s.run(e, fn))
+		assert.Equal(s, []string{"fetch", "fetch", "charge b", "fetch", "charge a"}, s.ran())
 	})
 }
 
@@ -111,7 +110,7 @@ func TestRollbackResumesWhenGoroutinesRegisterInAnotherOrder(t *testing.T) {
 		}
 		require.ErrorIs(s, errOf(saga("a", "b", "c").Run(ctx, s.engine(), none{})), durable.ErrInterrupted)
 		require.ErrorIs(s, errOf(saga("c", "b", "a").Run(s.ctx, s.engine(), none{})), errSoldOut)
-		assert.Equal(s, []string{"c", "a", "b"}, s.ran())
+		assert.Equal(s, []string{"c", "b", "a"}, s.ran(), "the order is that in which they were first registered")
 	})
 }
 

@@ -125,7 +125,8 @@ func TestFailedRunRetriesWhatFailedIt(t *testing.T) {
 		want []string
 	}{
 		"a handled failure stays":       {"%w", nil, []string{"ship", "notify"}},
-		"an error that wraps none":      {"%v", nil, []string{"provider A", "ship", "notify"}},
+		"an error that quotes one":      {"%v", nil, []string{"ship", "notify"}},
+		"an error that names none":      {"not shipped: %T", nil, []string{"provider A", "ship", "notify"}},
 		"unless someone says otherwise": {"%w", []durable.RetryOption{durable.RetryHandled()}, []string{"provider A", "ship", "notify"}},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -10,8 +10,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history/record"
-	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/store"
 )
 
@@ -91,6 +91,9 @@ type Run struct {
 	Progress []Progress
 	// FailedItems counts the loop items that had failed when the run finished.
 	FailedItems int
+	// Stale names up to 8 steps without an input that were replayed after a retry had
+	// changed the results of a loop before them: see [DependsOn].
+	Stale []string
 
 	// Cursor is the run's place in listings, for [Filter.After].
 	Cursor string
@@ -103,7 +106,7 @@ func runOf(r *store.Run) Run {
 		Queue: r.Queue, QueueKey: r.QueueKey, Priority: r.Priority, Schedule: d.Schedule, Tick: d.Tick,
 		Created: r.Created, Deadline: d.Deadline, Finished: r.Finished,
 		Input: r.Input, Output: r.Output, Err: cmp.Or(record.ErrorOf(r), damage),
-		CancelReason: cmp.Or(d.Cancel, r.Cancel), Crashes: r.Crashes, FailedItems: d.FailedItems, Cursor: r.Cursor,
+		CancelReason: cmp.Or(d.Cancel, r.Cancel), Crashes: r.Crashes, FailedItems: d.FailedItems, Stale: d.Stale, Cursor: r.Cursor,
 	}
 	if !r.Owned {
 		run.Due = r.Due
@@ -158,7 +161,7 @@ type Filter struct {
 func (f *Filter) request() (store.RunsRequest, error) {
 	for _, s := range f.Statuses {
 		if !slices.Contains(Statuses(), s) {
-			return store.RunsRequest{}, runctx.Invalid("durable: %q is not a status; use one of %v", s, Statuses())
+			return store.RunsRequest{}, fault.Invalid("durable: %q is not a status; use one of %v", s, Statuses())
 		}
 	}
 	var err error
@@ -168,12 +171,12 @@ func (f *Filter) request() (store.RunsRequest, error) {
 		}
 	}
 	if f.Limit < 0 {
-		err = errors.Join(err, runctx.Invalid("durable: the limit %d is negative; use 0 for all runs", f.Limit))
+		err = errors.Join(err, fault.Invalid("durable: the limit %d is negative; use 0 for all runs", f.Limit))
 	}
 	return store.RunsRequest{
 		Workflow: f.Workflow, Statuses: f.Statuses, Queue: f.Queue, Parent: f.Parent, IDPrefix: f.IDPrefix,
 		CreatedFrom: f.Since, CreatedBefore: f.Until, After: f.After, Values: f.Values,
-	}, errors.Join(err, runctx.CheckID("the ID in a filter", f.IDPrefix), runctx.CheckID("the ID in a filter", f.Parent))
+	}, errors.Join(err, fault.CheckID("the ID in a filter", f.IDPrefix), fault.CheckID("the ID in a filter", f.Parent))
 }
 
 // Runs yields the runs that match, newest first. It reads a page at a time and holds

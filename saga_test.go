@@ -74,7 +74,7 @@ func TestCrashDuringCompensation(t *testing.T) {
 
 		e := s.engine()
 		err := s.run(e, func(ctx context.Context) error { return s.do(ctx, "new code", nil) })
-		assert.ErrorContains(s, err, "began with 3 undo tasks")
+		assert.ErrorContains(s, err, "owes undo tasks that the workflow did not register")
 		assert.ErrorIs(s, s.run(e, s.saga(func(string) error { return nil })), errSoldOut)
 		assert.Equal(s, []string{"undo b", "undo a"}, s.ran())
 	})

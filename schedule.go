@@ -11,8 +11,9 @@ import (
 	"github.com/durable/durable/internal/dispatch"
 	"github.com/durable/durable/internal/dispatch/cronspec"
 	"github.com/durable/durable/internal/engine"
+	"github.com/durable/durable/internal/env"
+	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history/record"
-	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/internal/value/fingerprint"
 	"github.com/durable/durable/store"
 )
@@ -22,7 +23,7 @@ import (
 type Schedule struct {
 	plan     dispatch.Schedule
 	workflow AnyWorkflow
-	request  func(*runctx.Env) (*engine.Request, error)
+	request  func(*env.Env) (*engine.Request, error)
 	err      error
 }
 
@@ -39,8 +40,8 @@ func (w *Workflow[I, O]) Schedule(spec string, in I, opts ...ScheduleOption) *Sc
 	s := &Schedule{
 		plan:     dispatch.Schedule{Spec: strings.Join(strings.Fields(spec), " "), Concurrency: 1, CatchUp: 1},
 		workflow: w,
-		request: func(env *runctx.Env) (*engine.Request, error) {
-			req, _, err := w.request(env, in, []RunOption{RunID(w.name)})
+		request: func(e *env.Env) (*engine.Request, error) {
+			req, _, err := w.request(e, in, []RunOption{RunID(w.name)})
 			return req, err
 		},
 	}
@@ -52,7 +53,7 @@ func (w *Workflow[I, O]) Schedule(spec string, in I, opts ...ScheduleOption) *Sc
 	var err error
 	s.plan.Cron, err = cronspec.Parse(s.plan.Spec, s.plan.Zone)
 	if err = errors.Join(err, s.err, checkConcurrency(s.plan.Concurrency)); err != nil {
-		s.err = runctx.Invalid("durable: a schedule of workflow %q: %w", w.name, err)
+		s.err = fault.Invalid("durable: a schedule of workflow %q: %w", w.name, err)
 	}
 	return s
 }
@@ -106,7 +107,7 @@ func ScheduleName(name string) ScheduleOption {
 func (s *Schedule) applyServe(c *serveConfig) {
 	switch {
 	case s == nil || s.workflow == nil:
-		c.fail(runctx.Invalid("durable: the worker was given an empty schedule; make one with Workflow.Schedule"))
+		c.fail(fault.Invalid("durable: the worker was given an empty schedule; make one with Workflow.Schedule"))
 	case s.err != nil:
 		c.fail(s.err)
 	case !slices.Contains(c.schedules, s):
@@ -120,9 +121,9 @@ func (s *Schedule) defaultName() string {
 }
 
 // planSchedules gives the worker its own copy of each schedule, named.
-func (c *serveConfig) planSchedules(env *runctx.Env) {
+func (c *serveConfig) planSchedules(e *env.Env) {
 	for _, s := range c.schedules {
-		req, err := s.request(env)
+		req, err := s.request(e)
 		if err != nil {
 			c.fail(err)
 			continue
@@ -138,7 +139,7 @@ func (c *serveConfig) planSchedules(env *runctx.Env) {
 			plan.Prefix = s.workflow.Name() + "-" + fingerprint.Strings("schedule", plan.Name).String()[:8]
 		}
 		if slices.ContainsFunc(c.Schedules, func(other *dispatch.Schedule) bool { return other.Name == plan.Name }) {
-			c.fail(runctx.Invalid("durable: the worker was given two schedules named %q; give each a ScheduleName of its own", plan.Name))
+			c.fail(fault.Invalid("durable: the worker was given two schedules named %q; give each a ScheduleName of its own", plan.Name))
 		}
 		c.Schedules = append(c.Schedules, &plan)
 	}
@@ -190,7 +191,7 @@ func (e *Engine) DeleteSchedule(ctx context.Context, name string) error {
 			return err
 		}
 		if len(rows) == 0 {
-			return runctx.Describe(fmt.Sprintf("durable: no schedule is named %q", name), ErrNotFound)
+			return fault.Describe(fmt.Sprintf("durable: no schedule is named %q", name), ErrNotFound)
 		}
 		rows[0].Detail = nil
 		if ok, err := s.SetSchedule(ctx, store.SetScheduleRequest{Schedule: rows[0]}); ok || err != nil {

@@ -9,7 +9,8 @@ import (
 
 	"github.com/durable/durable/internal/dispatch"
 	"github.com/durable/durable/internal/engine"
-	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/family"
+	"github.com/durable/durable/internal/fault"
 )
 
 // A ServeOption is something for a worker to do, or a setting of it: a [*Workflow],
@@ -60,7 +61,7 @@ func (e *Engine) serve(ctx context.Context, drain bool, opts []ServeOption) erro
 		c.fail(fmt.Errorf("durable: worker: %w", err))
 	}
 	if c.planSchedules(e.core.Env); c.err == nil && len(c.Workflows)+len(c.Retention) == 0 {
-		c.fail(runctx.Invalid("durable: the worker has nothing to do; give it the workflows to execute"))
+		c.fail(fault.Invalid("durable: the worker has nothing to do; give it the workflows to execute"))
 	}
 	if c.err != nil {
 		return c.err
@@ -72,7 +73,7 @@ func (c *serveConfig) fail(err error) { c.err = errors.Join(c.err, err) }
 
 func (w *Workflow[I, O]) applyServe(c *serveConfig) {
 	if w == nil {
-		c.fail(runctx.Invalid("durable: the worker was given a nil workflow"))
+		c.fail(fault.Invalid("durable: the worker was given a nil workflow"))
 		return
 	}
 	run, err := w.configure(nil)
@@ -85,7 +86,7 @@ func (w *Workflow[I, O]) applyServe(c *serveConfig) {
 			run.queue.applyServe(c)
 		}
 	case other != AnyWorkflow(w):
-		c.fail(runctx.Invalid("durable: the worker was given two workflows named %q; give each a name of its own", w.name))
+		c.fail(fault.Invalid("durable: the worker was given two workflows named %q; give each a name of its own", w.name))
 	}
 }
 
@@ -96,12 +97,12 @@ func Retention(age time.Duration, statuses ...Status) ServeOption {
 	return retentionOption{OlderThan: age, Statuses: slices.Clone(statuses)}
 }
 
-type retentionOption engine.Pruning
+type retentionOption family.Pruning
 
 func (o retentionOption) applyServe(c *serveConfig) {
-	p := engine.Pruning(o)
+	p := family.Pruning(o)
 	if c.Retention = append(c.Retention, p); p.OlderThan == 0 {
-		c.fail(runctx.Invalid("durable: Retention(0) would delete runs before their results are read; give a positive age"))
+		c.fail(fault.Invalid("durable: Retention(0) would delete runs before their results are read; give a positive age"))
 	}
 	c.fail(p.Check())
 }

@@ -9,8 +9,10 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/step"
 	"github.com/durable/durable/internal/value/codec"
 	"github.com/durable/durable/store"
 )
@@ -38,7 +40,7 @@ func (s *Signal[T]) Wait(ctx context.Context, opts ...WaitOption) (v T, err erro
 func (s *Signal[T]) Send(ctx context.Context, e *Engine, runID string, v T, opts ...SendOption) error {
 	payload, err := codec.Encode(v)
 	if err != nil {
-		return runctx.Invalid("durable: signal %q: its payload cannot be stored: %w", s.name, err)
+		return fault.Invalid("durable: signal %q: its payload cannot be stored: %w", s.name, err)
 	}
 	return e.send(ctx, runID, s.name, payload, opts)
 }
@@ -54,7 +56,7 @@ func (e *Engine) SendJSON(ctx context.Context, runID, signal string, payload jso
 		payload, err = codec.Encode(payload)
 	}
 	if err != nil {
-		return runctx.Invalid("durable: signal %q: its payload: %w", signal, err)
+		return fault.Invalid("durable: signal %q: its payload: %w", signal, err)
 	}
 	return e.send(ctx, runID, signal, payload, opts)
 }
@@ -77,7 +79,7 @@ func (e *Engine) send(ctx context.Context, runID, name string, payload []byte, o
 
 func checkSignal(name string) error {
 	if strings.HasPrefix(name, "$") {
-		return runctx.Invalid("durable: the signal's name %q starts with $, which is kept for prompts; choose another", name)
+		return fault.Invalid("durable: the signal's name %q starts with $, which is kept for prompts; choose another", name)
 	}
 	return checkText("the name of a signal", name)
 }
@@ -110,7 +112,7 @@ type SignalCase struct {
 	name    string
 	err     error
 	fits    func([]byte) error
-	restore func(x *runctx.Exec, path string, data []byte) error
+	restore func(r *runctx.Run, path string, data []byte) error
 }
 
 // Into returns the case that stores the signal's payload in *v, or drops it if v is nil.
@@ -122,8 +124,8 @@ func (s *Signal[T]) Into(v *T) SignalCase {
 			_, err := codec.Decode[T](data)
 			return err
 		},
-		restore: func(x *runctx.Exec, path string, data []byte) error {
-			got, err := runctx.Restore[T](x, path, data)
+		restore: func(r *runctx.Run, path string, data []byte) error {
+			got, err := step.Restore[T](r, path, data)
 			if err == nil && v != nil {
 				*v = got
 			}
@@ -153,12 +155,12 @@ func receive(ctx context.Context, cases []SignalCase, all bool, opts []WaitOptio
 	byName := map[string]SignalCase{}
 	for _, c := range cases {
 		if c.err != nil {
-			return "", runctx.Invalid("durable: signal %q: its payload could not be stored: %w", c.name, c.err)
+			return "", fault.Invalid("durable: signal %q: its payload could not be stored: %w", c.name, c.err)
 		}
 		err, byName[c.name] = errors.Join(err, checkSignal(c.name)), c
 	}
 	if len(cases) == 0 || len(byName) < len(cases) {
-		err = runctx.Invalid("durable: a wait needs one signal or more, each of them once")
+		err = fault.Invalid("durable: a wait needs one signal or more, each of them once")
 	}
 	names, joint := slices.Sorted(maps.Keys(byName)), " or "
 	if all {
@@ -168,15 +170,15 @@ func receive(ctx context.Context, cases []SignalCase, all bool, opts []WaitOptio
 	if err := errors.Join(err, optErr); err != nil {
 		return "", err
 	}
-	got, err := runctx.Receive(ctx, s, call, runctx.Reception{
+	got, err := step.Receive(ctx, s, call, step.Reception{
 		Names: names, All: all, Fits: func(name string, payload []byte) error { return byName[name].fits(payload) },
 	})
 	for key, payload := range got {
 		c, ok := byName[key]
 		if !ok {
-			return "", s.Exec().Block(fmt.Errorf("a wait recorded the signal %q, which it no longer waits for", key))
+			return "", s.Run.Sched.Misfit(fmt.Errorf("a wait recorded the signal %q, which it no longer waits for", key))
 		}
-		name, err = key, errors.Join(err, c.restore(s.Exec(), steppath.Name(steppath.Signal, key), payload))
+		name, err = key, errors.Join(err, c.restore(s.Run, steppath.Name(steppath.Signal, key), payload))
 	}
 	return name, err
 }

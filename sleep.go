@@ -5,18 +5,20 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/internal/sched/clock"
+	"github.com/durable/durable/internal/step"
 )
 
-// A WaitOption is a setting of a wait: [StepID] or [Timeout]. Without a StepID,
-// waits of one kind and name are numbered in order, as for [Step].
+// A WaitOption is a setting of a wait: [StepID], [Timeout] or, for a prompt,
+// [OnInputChange]. Without a StepID, waits of one kind and name are numbered in order, as for [Step].
 type WaitOption interface{ applyWait(*callConfig) }
 
-func newWait(kind, name string, opts []WaitOption) (*runctx.Call, error) {
-	c := &callConfig{Call: runctx.Call{Kind: kind, Task: name}}
+func newWait(kind, name string, opts []WaitOption) (*step.Call, error) {
+	c := &callConfig{Call: step.Call{Identity: history.Identity{Kind: kind, Task: name}}}
 	for _, o := range opts {
 		if o != nil {
 			o.applyWait(c)
@@ -34,7 +36,7 @@ func newWait(kind, name string, opts []WaitOption) (*runctx.Call, error) {
 func Sleep(ctx context.Context, d time.Duration, opts ...WaitOption) error {
 	now := time.Now()
 	if s := runctx.From(ctx); s != nil {
-		now = s.Env().Clock.Now()
+		now = s.Run.Env.Clock.Now()
 	}
 	return SleepUntil(ctx, now.Add(d), opts...)
 }
@@ -46,7 +48,7 @@ func SleepUntil(ctx context.Context, t time.Time, opts ...WaitOption) error {
 		return err
 	}
 	if s := runctx.From(ctx); s != nil {
-		return runctx.Sleep(ctx, s, c, t)
+		return step.Sleep(ctx, s, c, t)
 	}
 	return new(clock.Clock).Sleep(ctx, record.Instant(t))
 }

@@ -7,10 +7,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/durable/durable/internal/fault"
+	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/history/steppath"
-	"github.com/durable/durable/internal/journal"
-	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/store"
 )
 
@@ -34,6 +34,12 @@ const (
 	StepStatusStarted = store.StepStarted
 	// StepStatusReopened had failed, and gets fresh attempts when the run is next executed.
 	StepStatusReopened = store.StepReopened
+	// StepStatusStopped was cut off because the workflow cancelled its context, or is
+	// an undo task that was skipped. Only a [StepFilter] that names it lists such steps.
+	StepStatusStopped = store.StepStopped
+	// StepStatusOwed is an undo task that is registered and has not run. Only a
+	// [StepFilter] that names it lists such steps.
+	StepStatusOwed = store.StepOwed
 )
 
 // listedOutput is the largest result that a listing of steps loads.
@@ -47,8 +53,8 @@ type StepRecord struct {
 	// "resize/item-3", "poll#2", "trip/hotel/book(3fa9c2d1)" or "signal payment".
 	Name string
 	// Kind is empty for a task. The library's own steps are "now", "uuid", "sleep",
-	// "signal", "prompt", "send", "child", "start", "await", "race", "undo" and "stop",
-	// which notes where a failure stopped concurrent items or branches.
+	// "signal", "prompt", "send", "child", "start", "await", "race" and "undo". A run
+	// from version 1.0 may also have "stop", which notes where a failure stopped a loop.
 	Kind string
 	// Task is the name of the task, or of the signal, prompt or workflow. For a wait
 	// on several signals, it is their names joined by " or ", or by " and ".
@@ -124,17 +130,21 @@ func (e *Engine) FindSteps(ctx context.Context, runID string, f StepFilter) iter
 	return func(yield func(StepRecord, error) bool) {
 		known := []StepStatus{
 			StepStatusCompleted, StepStatusFailed, StepStatusRetrying, StepStatusWaiting, StepStatusAsking, StepStatusStarted, StepStatusReopened,
+			StepStatusStopped, StepStatusOwed,
 		}
 		_, err := e.core.Get(ctx, runID, false)
 		if i := slices.IndexFunc(f.Statuses, func(s StepStatus) bool { return !slices.Contains(known, s) }); i >= 0 {
-			err = runctx.Invalid("durable: %q is not the status of a step; use one of %v", f.Statuses[i], known)
+			err = fault.Invalid("durable: %q is not the status of a step; use one of %v", f.Statuses[i], known)
 		}
 		if err != nil {
 			yield(StepRecord{}, err)
 			return
 		}
 		req := store.StepsRequest{RunID: runID, After: max(f.After, 0), Reverse: f.Reverse, Statuses: f.Statuses, MaxOutput: listedOutput}
-		for step, err := range e.core.Steps(ctx, req) {
+		for step, err := range history.Steps(ctx, e.core.Store, req) {
+			if err == nil && len(f.Statuses) == 0 && (step.Status == store.StepNote || step.Status == StepStatusStopped || step.Status == StepStatusOwed) {
+				continue
+			}
 			var rec StepRecord
 			if err == nil {
 				rec, err = stepOf(step)
@@ -154,7 +164,7 @@ func (e *Engine) StepOutput(ctx context.Context, runID string, seq int64) (json.
 	if _, err := e.core.Get(ctx, runID, false); err != nil {
 		return nil, err
 	}
-	step, err := journal.Read(ctx, e.core.Store, runID, seq)
+	step, err := history.Read(ctx, e.core.Store, runID, seq)
 	if err == nil {
 		err = intact(runID, step.Output)
 	}

@@ -3,12 +3,16 @@ package durable
 import (
 	"context"
 	"database/sql"
+	"reflect"
 	"time"
 
 	"github.com/google/uuid"
 
+	"github.com/durable/durable/internal/fault"
+	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/step"
 	"github.com/durable/durable/internal/value/fingerprint"
 )
 
@@ -53,20 +57,25 @@ func (t *Task[I, O]) plain(ctx context.Context, in I) (out O, err error) {
 }
 
 // describe returns the call of the task with an input.
-func (t *Task[I, O]) describe(s *runctx.Scope, in I, opts []CallOption) (*runctx.Call, error) {
+func (t *Task[I, O]) describe(s *runctx.Scope, in I, opts []CallOption) (*step.Call, error) {
 	c, err := newCall(s, t.name, t.fn != nil, t.opts, opts)
 	if err != nil {
 		return nil, err
 	}
-	c.HasInput = true
-	if c.Sum, err = fingerprint.Of(in); err != nil {
-		return nil, runctx.Invalid("durable: step %q: its input cannot be fingerprinted: %w", t.name, err)
+	sum, err := fingerprint.Of(in)
+	if err != nil {
+		return nil, fault.Invalid("durable: step %q: its input cannot be fingerprinted: %w", t.name, err)
 	}
+	if c.HasInput {
+		sum = fingerprint.Strings(string(sum[:]), string(c.Sum[:])) // It has DependsOn too.
+	}
+	c.Blank = !c.HasInput && reflect.TypeFor[I]().Size() == 0
+	c.Sum, c.HasInput = sum, true
 	return c, nil
 }
 
-func (t *Task[I, O]) step(ctx context.Context, s *runctx.Scope, c *runctx.Call, in I) (O, error) {
-	return runctx.Step(ctx, s, c, func(ctx context.Context) (O, error) { return t.fn(ctx, in) })
+func (t *Task[I, O]) step(ctx context.Context, s *runctx.Scope, c *step.Call, in I) (O, error) {
+	return step.Run(ctx, s, c, func(ctx context.Context) (O, error) { return t.fn(ctx, in) })
 }
 
 // Step is [Task.Call] for a function without an input. Without a [StepID], calls
@@ -81,7 +90,7 @@ func Step[O any](ctx context.Context, name string, fn func(context.Context) (O, 
 	if err != nil {
 		return out, err
 	}
-	return runctx.Step(ctx, s, c, fn)
+	return step.Run(ctx, s, c, fn)
 }
 
 // Do is [Step] for a function without a result.
@@ -109,7 +118,7 @@ func TxStep[O any](ctx context.Context, name string, fn func(context.Context, *s
 	if err != nil {
 		return out, err
 	}
-	return runctx.TxStep(ctx, s, c, fn)
+	return step.Tx(ctx, s, c, fn)
 }
 
 // Now returns the time, in UTC, at which this call was first made. Calls of one
@@ -126,7 +135,7 @@ func UUID(ctx context.Context, name string) (uuid.UUID, error) {
 
 func once[O any](ctx context.Context, kind, name string, fn func(context.Context) (O, error)) (O, error) {
 	if s := runctx.From(ctx); s != nil {
-		return runctx.Step(ctx, s, &runctx.Call{Kind: kind, Task: name}, fn)
+		return step.Run(ctx, s, &step.Call{Identity: history.Identity{Kind: kind, Task: name}}, fn)
 	}
 	return fn(ctx)
 }
@@ -136,26 +145,26 @@ func once[O any](ctx context.Context, kind, name string, fn func(context.Context
 // own retries; one that fails does not stop the rest. From then on the run never
 // goes forward again.
 //
+// That an undo is owed is recorded, and its input is not. If a replay does not
+// register it again, the run blocks rather than end without it: see [SkipMissingUndos].
+//
 // A step that was in flight at a crash has no record. To undo it too, register
 // before the step, with an undo task that accepts finding nothing to undo.
 // Outside a run, and inside a step's function, Compensate does nothing.
 func Compensate[I, O any](ctx context.Context, undo *Task[I, O], in I, opts ...CallOption) {
-	s := runctx.From(ctx)
+	s := runctx.Carried(ctx)
 	if s == nil {
 		return
 	}
 	c, err := undo.describe(s, in, opts)
 	if err != nil {
-		_ = s.Exec().Block(err) // Every later call returns it.
+		_ = s.Run.Sched.Misfit(err) // Every later call returns it.
 		return
 	}
 	c.Kind = steppath.Undo
-	s.Compensate(func(ctx context.Context, s *runctx.Scope) error {
-		_, err := undo.step(ctx, s, c, in)
-		return err
-	})
+	step.Owe(s, c, func(ctx context.Context) (O, error) { return undo.fn(ctx, in) })
 }
 
 func noFunction(what, name string) error {
-	return runctx.Invalid("durable: %s %q has a nil function", what, name)
+	return fault.Invalid("durable: %s %q has a nil function", what, name)
 }

@@ -6,7 +6,11 @@ import (
 	"time"
 
 	"github.com/durable/durable/backoff"
+	"github.com/durable/durable/internal/fault"
+	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/step"
+	"github.com/durable/durable/internal/value/fingerprint"
 )
 
 // A CallOption is a setting of one call of a step: any [TaskOption], or [StepID].
@@ -21,12 +25,14 @@ type TaskOption interface {
 }
 
 type callConfig struct {
-	runctx.Call
+	step.Call
 	err error
+	// depends holds the values of DependsOn, if that was given.
+	depends []any
 }
 
 func (c *callConfig) refuse(format string, args ...any) {
-	c.err = errors.Join(c.err, runctx.Invalid(format, args...))
+	c.err = errors.Join(c.err, fault.Invalid(format, args...))
 }
 
 func applyCall[O CallOption](c *callConfig, opts []O) {
@@ -38,13 +44,20 @@ func applyCall[O CallOption](c *callConfig, opts []O) {
 }
 
 // newCall applies a task's and a call's options to the engine's defaults.
-func newCall(s *runctx.Scope, name string, hasFunction bool, task []TaskOption, call []CallOption) (*runctx.Call, error) {
+func newCall(s *runctx.Scope, name string, hasFunction bool, task []TaskOption, call []CallOption) (*step.Call, error) {
 	if !hasFunction {
 		return nil, noFunction("step", name)
 	}
-	c := &callConfig{Call: runctx.Call{Task: name, Policy: s.Env().Defaults}}
+	c := &callConfig{Call: step.Call{Identity: history.Identity{Task: name}, Policy: s.Run.Env.Defaults}}
 	applyCall(c, task)
 	applyCall(c, call)
+	if c.depends != nil {
+		var err error
+		c.HasInput, c.Depends = true, true
+		if c.Sum, err = fingerprint.Of(c.depends); err != nil {
+			c.refuse("the values of DependsOn cannot be fingerprinted: %w", err)
+		}
+	}
 	if c.err != nil {
 		return nil, fmt.Errorf("durable: step %q: %w", name, c.err)
 	}
@@ -94,6 +107,23 @@ func AtMostOnce() TaskOption {
 	return taskOption(func(c *callConfig) { c.AtMostOnce = true })
 }
 
+// DependsOn gives a [Step], a [Do] or a [TxStep] an input: the step runs again, with a
+// new idempotency key, when a replay calls it with other values. Use it for a step that
+// reads what earlier steps returned, such as a report after a loop whose failed items
+// may be retried. On a task's call, the values count as part of the input.
+//
+// The values are fingerprinted and never stored. DependsOn chooses
+// OnInputChange(Reset), which a later option may override.
+func DependsOn(values ...any) CallOption { return dependsOnOption(values) }
+
+type dependsOnOption []any
+
+func (o dependsOnOption) applyCall(c *callConfig) {
+	if len(o) > 0 {
+		c.depends, c.OnChange = append(c.depends, o...), history.Reset
+	}
+}
+
 // TimeoutOption is the type of [Timeout].
 type TimeoutOption interface {
 	TaskOption
@@ -137,13 +167,15 @@ const (
 type InputChangeOption interface {
 	TaskOption
 	WorkflowOption
+	WaitOption
 }
 
-// OnInputChange sets the policy of a task, a loop or a workflow. A workflow's
-// policy is for its own input, and does not pass to its steps.
+// OnInputChange sets the policy of a task, a loop, a prompt or a workflow. A
+// prompt's input is its question and choices. A workflow's policy is for its own
+// input, and does not pass to its steps.
 func OnInputChange(p InputPolicy) InputChangeOption {
 	return inputChangeOption{func(c *callConfig) {
-		if c.OnChange = runctx.OnChange(p); p < Reject || p > Reset {
+		if c.OnChange = history.OnChange(p); p < Reject || p > Reset {
 			c.refuse("OnInputChange(%d) is not a policy; use Reject, Reuse or Reset", p)
 		}
 	}}
@@ -153,6 +185,7 @@ type inputChangeOption struct{ taskOption }
 
 func (o inputChangeOption) forWorkflow()            {}
 func (o inputChangeOption) applyRun(c *runConfig)   { o.applyCall(&c.callConfig) }
+func (o inputChangeOption) applyWait(c *callConfig) { o.applyCall(c) }
 func (o inputChangeOption) applyLoop(c *loopConfig) { c.calls = append(c.calls, o) }
 
 // StepIDOption is the type of [StepID].

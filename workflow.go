@@ -9,7 +9,11 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/durable/durable/internal/engine"
+	"github.com/durable/durable/internal/execution"
+	"github.com/durable/durable/internal/family"
+	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/step"
 	"github.com/durable/durable/internal/value/codec"
 	"github.com/durable/durable/internal/value/fingerprint"
 )
@@ -113,11 +117,11 @@ func (w *Workflow[I, O]) Call(ctx context.Context, in I, opts ...RunOption) (out
 	if err != nil {
 		return out, err
 	}
-	req, call, err := w.request(s.Env(), in, opts)
+	req, call, err := w.request(s.Run.Env, in, opts)
 	if err != nil {
 		return out, err
 	}
-	return engine.CallChild[O](ctx, s, call, req)
+	return family.Call[O](ctx, s, call, req)
 }
 
 // Spawn starts the workflow as a child, once across replays, and does not wait for
@@ -129,15 +133,15 @@ func (w *Workflow[I, O]) Spawn(ctx context.Context, in I, opts ...RunOption) (*H
 	if err != nil {
 		return nil, err
 	}
-	req, call, err := w.request(s.Env(), in, opts)
+	req, call, err := w.request(s.Run.Env, in, opts)
 	if err != nil {
 		return nil, err
 	}
 	return w.startStep(ctx, engine.Of(s), s, call, req, true)
 }
 
-func (w *Workflow[I, O]) startStep(ctx context.Context, e *engine.Engine, s *runctx.Scope, call *runctx.Call, req *engine.Request, child bool) (*Handle[O], error) {
-	id, err := e.StartStep(ctx, s, call, req, child)
+func (w *Workflow[I, O]) startStep(ctx context.Context, e *engine.Engine, s *runctx.Scope, call *step.Call, req *engine.Request, child bool) (*Handle[O], error) {
+	id, err := family.Start(ctx, e, s, call, req, child)
 	if err != nil {
 		return nil, err
 	}
@@ -171,7 +175,7 @@ func (h *Handle[O]) Wait(ctx context.Context) (out O, err error) {
 		return out, errNilEngine
 	}
 	if s := runctx.From(ctx); s != nil {
-		return engine.AwaitStep[O](ctx, h.core, s, h.id, h.workflow)
+		return family.Await[O](ctx, h.core, s, h.id, h.workflow)
 	}
 	data, err := h.core.Wait(ctx, h.id, h.workflow.Name)
 	if err != nil {
@@ -180,7 +184,7 @@ func (h *Handle[O]) Wait(ctx context.Context) (out O, err error) {
 	return decodeOutput[O](h.workflow.Name, data)
 }
 
-var errNilEngine = runctx.Invalid("durable: the engine is nil; get one from Open")
+var errNilEngine = fault.Invalid("durable: the engine is nil; get one from Open")
 
 func decodeOutput[O any](workflow string, data []byte) (O, error) {
 	out, err := codec.Decode[O](data)
@@ -199,37 +203,37 @@ func (w *Workflow[I, O]) check() error {
 		return noFunction("workflow", w.name)
 	}
 	if err := errors.Join(codec.Check[I](), codec.Check[O]()); err != nil {
-		return runctx.Invalid("durable: workflow %q: its input or output could not be stored: %w", w.name, err)
+		return fault.Invalid("durable: workflow %q: its input or output could not be stored: %w", w.name, err)
 	}
 	return nil
 }
 
 func (w *Workflow[I, O]) untyped() engine.Workflow {
-	return engine.Workflow{Name: w.name, Bind: func(input []byte) runctx.Body {
+	return engine.Workflow{Name: w.name, Bind: func(input []byte) execution.Body {
 		return func(ctx context.Context) ([]byte, error) {
-			x := runctx.Within(ctx)
+			r := runctx.Within(ctx)
 			in, lost, err := codec.DecodeStored[I](input)
 			if err != nil {
-				return nil, x.Block(fmt.Errorf("its recorded input does not decode as %v: %w; finish the run with the code that started it",
+				return nil, r.Sched.Misfit(fmt.Errorf("its recorded input does not decode as %v: %w; finish the run with the code that started it",
 					reflect.TypeFor[I](), err))
 			}
 			if len(lost) > 0 {
-				runctx.From(ctx).Env().Log.Warn("durable: a run's input has fields that its type no longer has", "run", x.Claim().RunID, "fields", lost)
+				r.Env.Log.Warn("durable: a run's input has fields that its type no longer has", "run", r.ID, "fields", lost)
 			}
 			return w.body(in)(ctx)
 		}
 	}}
 }
 
-func (w *Workflow[I, O]) body(in I) runctx.Body {
+func (w *Workflow[I, O]) body(in I) execution.Body {
 	return func(ctx context.Context) ([]byte, error) {
 		out, err := w.fn(ctx, in)
 		if err != nil {
 			return nil, err
 		}
-		env := runctx.From(ctx).Env()
-		env.WarnDropped(reflect.TypeFor[O](), codec.Dropped[O]())
-		data, _, err := runctx.Seal(env, out)
+		e := runctx.Within(ctx).Env
+		e.WarnDropped(reflect.TypeFor[O](), codec.Dropped[O]())
+		data, _, err := step.Seal(e, out)
 		if err != nil {
 			return nil, fmt.Errorf("durable: workflow %q: its output cannot be stored: %w", w.name, err)
 		}

@@ -4,7 +4,7 @@ import (
 	"context"
 	"encoding/json"
 
-	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/value/codec"
 )
 
@@ -58,7 +58,7 @@ func (w *Workflow[I, O]) typed(input json.RawMessage) (in I, err error) {
 		return in, nil
 	}
 	if in, err = codec.DecodeStrict[I](input); err != nil {
-		err = runctx.Invalid("durable: the input of workflow %q: %w", w.name, err)
+		err = fault.Invalid("durable: the input of workflow %q: %w", w.name, err)
 	}
 	return in, err
 }

@@ -11,7 +11,10 @@ import (
 	"unicode/utf8"
 
 	"github.com/durable/durable/internal/engine"
-	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/env"
+	"github.com/durable/durable/internal/fault"
+	"github.com/durable/durable/internal/history"
+	"github.com/durable/durable/internal/step"
 	"github.com/durable/durable/internal/value/codec"
 	"github.com/durable/durable/internal/value/fingerprint"
 	"github.com/durable/durable/internal/value/idtemplate"
@@ -136,16 +139,16 @@ func (w *Workflow[I, O]) configure(opts []RunOption) (*runConfig, error) {
 }
 
 // request returns the request for a run, and the call that stands for it inside another run.
-func (w *Workflow[I, O]) request(env *runctx.Env, in I, opts []RunOption) (*engine.Request, *runctx.Call, error) {
+func (w *Workflow[I, O]) request(e *env.Env, in I, opts []RunOption) (*engine.Request, *step.Call, error) {
 	c, err := w.configure(opts)
 	if err != nil {
 		return nil, nil, err
 	}
 	req := &c.req
 	req.Body = w.body(in)
-	env.WarnDropped(reflect.TypeFor[I](), codec.Dropped[I]())
+	e.WarnDropped(reflect.TypeFor[I](), codec.Dropped[I]())
 	if req.Input, err = codec.Encode(in); err == nil {
-		err = env.Fits(req.Input)
+		err = e.Fits(req.Input)
 	}
 	if c.fingerprint != nil {
 		req.Fingerprint = fingerprint.Strings("given", *c.fingerprint)
@@ -153,18 +156,18 @@ func (w *Workflow[I, O]) request(env *runctx.Env, in I, opts []RunOption) (*engi
 		req.Fingerprint, err = fingerprint.Of(in)
 	}
 	if err != nil {
-		return nil, nil, runctx.Invalid("durable: workflow %q: its input cannot be stored: %w", w.name, err)
+		return nil, nil, fault.Invalid("durable: workflow %q: its input cannot be stored: %w", w.name, err)
 	}
 	if c.template != nil {
 		t, _ := w.ids.parse(*c.template) // configure has checked it.
 		if req.ID, err = t.Expand(in); err != nil {
-			return nil, nil, runctx.Invalid("durable: workflow %q: %w", w.name, err)
+			return nil, nil, fault.Invalid("durable: workflow %q: %w", w.name, err)
 		}
 	}
-	if err := errors.Join(runctx.CheckID("the run ID", req.ID), runctx.CheckID("the queue key", req.QueueKey)); err != nil {
+	if err := errors.Join(fault.CheckID("the run ID", req.ID), fault.CheckID("the queue key", req.QueueKey)); err != nil {
 		return nil, nil, err
 	}
-	return req, &runctx.Call{ID: c.ID, HasID: c.HasID}, nil
+	return req, &step.Call{Identity: history.Identity{ID: c.ID, HasID: c.HasID}}, nil
 }
 
 // templates remembers the last ID template that a workflow parsed.
@@ -191,10 +194,10 @@ const maxName = 1 << 10
 func checkText(what, name string) error {
 	switch {
 	case len(name) > maxName:
-		return runctx.Invalid("durable: %s is %d bytes and the limit is %d; choose a shorter one", what, len(name), maxName)
+		return fault.Invalid("durable: %s is %d bytes and the limit is %d; choose a shorter one", what, len(name), maxName)
 	case !utf8.ValidString(name) || strings.Contains(name, "\x00"):
-		return runctx.Invalid("durable: %s, %q, is not text; use valid UTF-8 without NUL", what, name)
+		return fault.Invalid("durable: %s, %q, is not text; use valid UTF-8 without NUL", what, name)
 	default:
-		return runctx.CheckName(what, name)
+		return fault.CheckName(what, name)
 	}
 }

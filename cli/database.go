@@ -19,13 +19,18 @@ import (
 // connectTimeout keeps a command from hanging on a server that does not answer.
 const connectTimeout = 15 * time.Second
 
-// access says whether a command may create its database.
-type access bool
+// access says what a command may do to its database in order to open it.
+type access int
 
 const (
-	mustExist access = false
-	mayCreate access = true
+	mustExist access = iota
+	mayUpgrade
+	mayCreate
 )
+
+// keepsFormat reports whether a database of an older release is left as it is. The
+// stand-alone command would otherwise lock out the program that owns the database.
+func (p *program) keepsFormat(how access) bool { return how == mustExist && len(p.Workflows) == 0 }
 
 func (p *program) address() address {
 	if p.dbGiven || p.db != "" {
@@ -65,7 +70,7 @@ func (p *program) openStore(ctx context.Context, how access) (store.Store, error
 	case p.schema != "":
 		return nil, usagef("--schema is for PostgreSQL, and %s is a SQLite file", a)
 	default:
-		return openSQLite(a, how)
+		return p.openSQLite(a, how)
 	}
 }
 
@@ -74,8 +79,11 @@ func (p *program) openPostgres(ctx context.Context, a address, how access) (*pos
 		return nil, err
 	}
 	opts := []postgres.Option{postgres.Schema(p.schema)}
-	if how == mustExist {
+	if how != mayCreate {
 		opts = append(opts, postgres.MustExist())
+	}
+	if p.keepsFormat(how) {
+		opts = append(opts, postgres.KeepFormat())
 	}
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
@@ -88,7 +96,7 @@ func (p *program) openPostgres(ctx context.Context, a address, how access) (*pos
 	return s, err
 }
 
-func openSQLite(a address, how access) (*sqlite.Store, error) {
+func (p *program) openSQLite(a address, how access) (*sqlite.Store, error) {
 	if err := a.check(); err != nil {
 		return nil, err
 	}
@@ -96,7 +104,11 @@ func openSQLite(a address, how access) (*sqlite.Store, error) {
 	if how == mayCreate {
 		return sqlite.Open(path)
 	}
-	s, err := sqlite.Open(path, sqlite.MustExist())
+	opts := []sqlite.Option{sqlite.MustExist()}
+	if p.keepsFormat(how) {
+		opts = append(opts, sqlite.KeepFormat())
+	}
+	s, err := sqlite.Open(path, opts...)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, exitf(exitNotFound, "there is no database at %q; name one with --db or DURABLE_DB%s", path, didYouMean(databasesBeside(path)))
 	}

@@ -12,7 +12,7 @@ func (p *program) pruneCommand() *cobra.Command {
 	var f durable.PruneFilter
 	cmd := p.engineCommand(spec{
 		use: "prune --older-than AGE", short: "Delete runs that finished long ago",
-		long:    "Failed runs count as finished. It never touches an unfinished run, or a child whose\nparent may still ask for it, and it is safe to stop.",
+		long:    "Failed runs count as finished. It never touches an unfinished run, or one that\nanother run may still ask for it, and it is safe to stop.",
 		example: "prune --older-than 30d --dry-run\nprune --older-than 12h --status completed",
 	}, func(ctx context.Context, e *durable.Engine, _ []string) error {
 		n, err := e.Prune(ctx, f)
@@ -50,6 +50,18 @@ func (p *program) checkCommand() *cobra.Command {
 			return err
 		}
 		return exitf(exitFailed, "%s has %s", p.address(), plural(len(faults), "fault"))
+	})
+}
+
+func (p *program) upgradeCommand() *cobra.Command {
+	return p.command(spec{
+		use: "upgrade", short: "Bring a database of an older release up to this one's format",
+		long: "Programs built with the older release cannot use it afterwards, so stop them first.\n" +
+			"A program built with this release does the same when it opens the database.",
+	}, func(ctx context.Context, _ []string) error {
+		return p.open(ctx, mayUpgrade, nil, func(*durable.Engine) error {
+			return p.result(map[string]bool{"ok": true}, "%s has the current format.", p.address())
+		})
 	})
 }
 
@@ -91,7 +103,7 @@ func (p *program) copyCommand() *cobra.Command {
 }
 
 func (p *program) copy(ctx context.Context, from, to address) error {
-	source, err := openSQLite(from, mustExist)
+	source, err := p.openSQLite(from, mustExist)
 	if err != nil {
 		return err
 	}

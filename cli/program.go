@@ -75,7 +75,7 @@ func (p *program) root() *cobra.Command {
 	group("Inspect:", p.runsCommand(), p.showCommand(), p.stepsCommand(), p.logsCommand(), p.promptsCommand(),
 		p.queuesCommand(), p.schedulesCommand(), p.statsCommand(), p.uiCommand())
 	group("Steer:", p.retryCommand(), p.rewindCommand(), p.cancelCommand(), p.signalCommand(), p.answerCommand())
-	group("Maintain:", p.deleteCommand(), p.pruneCommand(), p.checkCommand(), p.backupCommand(), p.copyCommand())
+	group("Maintain:", p.deleteCommand(), p.pruneCommand(), p.checkCommand(), p.backupCommand(), p.copyCommand(), p.upgradeCommand())
 	root.AddCommand(p.initCommand(), p.versionCommand())
 	return root
 }

@@ -17,8 +17,8 @@ var deadLetters = []durable.Status{durable.StatusFailed, durable.StatusBlocked, 
 
 // decisions is what a person has decided about a run's failures.
 type decisions struct {
-	handled, unknown bool
-	done, outputs    []string
+	handled, unknown, skipUndos bool
+	done, outputs               []string
 }
 
 func (p *program) retryCommand() *cobra.Command {
@@ -72,6 +72,7 @@ func (p *program) retryCommand() *cobra.Command {
 	flags.BoolVar(&dryRun, "dry-run", false, "with --all, list the runs that match and change nothing")
 	flags.BoolVar(&d.handled, "handled", false, "also retry failures that the workflow dealt with")
 	flags.BoolVar(&d.unknown, "unknown", false, "decide that steps with an unknown outcome had no effect, and run them again")
+	flags.BoolVar(&d.skipUndos, "skip-missing-undos", false, "decide to compensate without the undo tasks that the workflow no longer registers")
 	flags.StringArrayVar(&d.done, "assume-done", nil, "decide that this `step` had its effect; may be repeated")
 	flags.StringArrayVar(&d.outputs, "output", nil, "the result for each --assume-done, in order: `JSON`, @file or - (default null)")
 	completeFlag(cmd, "assume-done", p.latestSteps(stepName, durable.StepStatusFailed, durable.StepStatusStarted))
@@ -97,6 +98,9 @@ func (p *program) retryOptions(ctx context.Context, d decisions) (opts []durable
 	}
 	if d.unknown {
 		opts = append(opts, durable.RetryUnknown())
+	}
+	if d.skipUndos {
+		opts = append(opts, durable.SkipMissingUndos())
 	}
 	return opts, nil
 }

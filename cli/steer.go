@@ -74,7 +74,7 @@ func (p *program) printChanged(ctx context.Context, e *durable.Engine, id string
 }
 
 func (p *program) rewindCommand() *cobra.Command {
-	var toStart bool
+	var toStart, force bool
 	cmd := p.engineCommand(spec{
 		use: "rewind ID {STEP | --to-start}", short: "Drop a step and all after it, so that they run again",
 		long: "STEP is a step's name, or else a task's name or a StepID, for the first step that has it.\n" +
@@ -89,9 +89,15 @@ func (p *program) rewindCommand() *cobra.Command {
 		if toStart == (step != "") {
 			return usagef("give either the step to rewind to, or --to-start")
 		}
-		return p.change(ctx, e, args[:1], func(run durable.Run) error { return e.Rewind(ctx, run.ID, step) })
+		return p.change(ctx, e, args[:1], func(run durable.Run) error {
+			if force {
+				return e.ForceRewind(ctx, run.ID, step)
+			}
+			return e.Rewind(ctx, run.ID, step)
+		})
 	})
 	cmd.Flags().BoolVar(&toStart, "to-start", false, "drop every step")
+	cmd.Flags().BoolVar(&force, "force", false, "rewind even if a step that runs at most once will then run again")
 	return cmd
 }
 

@@ -202,11 +202,15 @@ func (r *round) describe(fatal *store.CommitRequest) string {
 	if id := fatal.Claim.RunID; id != r.runID {
 		what = fmt.Sprintf("run %q", id)
 	}
-	if len(fatal.Steps) == 0 {
-		return fmt.Sprintf("just %s %s was recorded as %s", when, what, fatal.State.Status)
-	}
 	_, steps := r.read(fatal)
-	return fmt.Sprintf("just %s step %q of %s was recorded as %s", when, steps[0].Name, what, steps[0].Status)
+	switch {
+	case len(steps) > 0:
+		return fmt.Sprintf("just %s step %q of %s was recorded as %s", when, steps[0].Name, what, steps[0].Status)
+	case fatal.Release:
+		return fmt.Sprintf("just %s %s was recorded as %s", when, what, fatal.State.Status)
+	default:
+		return fmt.Sprintf("just %s %s recorded an undo task that it owes, or what it had called off", when, what)
+	}
 }
 
 // waits lists the steps that unfinished runs are waiting in.

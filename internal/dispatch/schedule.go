@@ -8,6 +8,7 @@ import (
 
 	"github.com/durable/durable/internal/dispatch/cronspec"
 	"github.com/durable/durable/internal/engine"
+	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/store"
 )
@@ -94,7 +95,7 @@ func (s *Schedule) advance(ctx context.Context, e *engine.Engine, now time.Time,
 	if detail := record.Encode(&state); !slices.Equal(detail, row.Detail) {
 		if resume != "" {
 			// This comes first, because it can be repeated after a crash and the tick cannot.
-			if err := e.Retry(ctx, resume, engine.Reopening{}); err != nil && !engine.Verdict(err) {
+			if err := e.Retry(ctx, resume, history.Decision{}); err != nil && !engine.Verdict(err) {
 				return false, err
 			}
 		}

@@ -13,7 +13,11 @@ import (
 	"time"
 
 	"github.com/durable/durable/internal/engine"
-	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/env"
+	"github.com/durable/durable/internal/execution"
+	"github.com/durable/durable/internal/family"
+	"github.com/durable/durable/internal/history/record"
+	"github.com/durable/durable/internal/sched"
 	"github.com/durable/durable/internal/sched/clock"
 	"github.com/durable/durable/store"
 )
@@ -25,6 +29,8 @@ const (
 	drainTries = 3
 	// unwind is how long a stopping worker waits for steps whose contexts it has ended.
 	unwind = 2 * time.Second
+	// residentBytes is what a worker spends on runs that it keeps in memory while they wait.
+	residentBytes = 32 << 20
 )
 
 // Config is what a worker does.
@@ -32,7 +38,7 @@ type Config struct {
 	Workflows   map[string]engine.Workflow
 	Queues      []*store.Queue
 	Schedules   []*Schedule
-	Retention   []engine.Pruning
+	Retention   []family.Pruning
 	Concurrency int
 	Grace       time.Duration
 	// Drain makes the worker return once nothing is due.
@@ -44,25 +50,27 @@ type worker struct {
 	e       *engine.Engine
 	store   store.Dispatcher
 	names   []string
-	shared  *runctx.Worker
+	shared  *sched.Worker
 	changes *engine.Watch
 
 	// running is the context of executions. It outlasts the worker's by the grace period.
 	running context.Context
 	group   sync.WaitGroup
-	// open counts the executions, and active those that hold a slot.
-	open, active atomic.Int64
-	probation    probation
+	// open counts the executions.
+	open      atomic.Int64
+	slots     slots
+	memory    sched.Memory
+	probation probation
 }
 
 // Serve runs a worker until ctx ends or, with Drain set, until nothing is due.
 func Serve(ctx context.Context, e *engine.Engine, cfg Config) error {
-	d, err := runctx.Need[store.Dispatcher](e.Env, "a worker")
+	d, err := env.Need[store.Dispatcher](e.Env, "a worker")
 	if err != nil {
 		return err
 	}
 	if len(cfg.Schedules) > 0 {
-		if _, err := runctx.Need[store.Scheduler](e.Env, "a schedule"); err != nil {
+		if _, err := env.Need[store.Scheduler](e.Env, "a schedule"); err != nil {
 			return err
 		}
 	}
@@ -76,8 +84,9 @@ func Serve(ctx context.Context, e *engine.Engine, cfg Config) error {
 
 	w := &worker{
 		Config: cfg, e: e, store: d, names: slices.Sorted(maps.Keys(cfg.Workflows)),
-		shared: &runctx.Worker{Draining: serving}, changes: e.WatchAll(), running: running,
+		shared: &sched.Worker{Draining: serving}, changes: e.WatchAll(), running: running,
 	}
+	w.slots.free, w.slots.freed, w.memory.Limit = cfg.Concurrency, w.changes.Poke, residentBytes
 	defer w.changes.Stop()
 	if len(cfg.Retention) > 0 && !cfg.Drain {
 		w.group.Go(func() { w.retain(serving) })
@@ -171,7 +180,7 @@ func (w *worker) pass(ctx context.Context) (next time.Time, more bool, err error
 		next, faults = clock.Earliest(next, at), errors.Join(faults, err)
 	}
 	for ctx.Err() == nil {
-		free := min(w.Concurrency-int(w.active.Load()), 256)
+		free := w.slots.reserve(256)
 		if free <= 0 {
 			break
 		}
@@ -184,7 +193,7 @@ func (w *worker) pass(ctx context.Context) (next time.Time, more bool, err error
 		}
 		// A Take that was cancelled could leave claims that nobody knows of.
 		taken, err := w.store.Take(context.WithoutCancel(ctx), req)
-		if err != nil {
+		if w.slots.release(free-len(taken.Runs), false); err != nil {
 			return next, more, err
 		}
 		for _, run := range taken.Runs {
@@ -199,30 +208,24 @@ func (w *worker) pass(ctx context.Context) (next time.Time, more bool, err error
 
 func (w *worker) launch(run store.Run) {
 	w.open.Add(1)
-	w.active.Add(1)
 	acquit := func() {}
 	if run.Crashes >= suspectAt {
 		end := w.probation.begin(w.e.Clock.Now(), run.Crashes)
 		w.changes.Poke()
 		acquit = func() { end(); w.changes.Poke() }
 	}
-	setting := runctx.Setting{Worker: w.shared, Progress: acquit, Idle: func(idle bool) {
-		if idle {
-			acquit()
-			w.active.Add(-1)
-			w.changes.Poke()
-		} else {
-			w.active.Add(1)
-		}
-	}}
+	mine := &slot{slots: &w.slots, held: true, left: acquit}
+	setting := execution.Setting{Host: sched.Host{Worker: w.shared, Slot: mine}, Progress: acquit}
 	w.group.Go(func() {
 		defer func() {
-			acquit()
-			w.active.Add(-1)
 			w.open.Add(-1)
+			mine.Leave()
 			w.changes.Poke()
 		}()
-		var out runctx.Outcome
+		if w.mayStay(&run) {
+			setting.Memory = &w.memory
+		}
+		var out execution.Outcome
 		if run.Crashes >= blockAt {
 			out = w.e.Block(w.running, run, fmt.Errorf("its process crashed %d times in a row while it made no progress; "+
 				"find what kills the process, then Retry the run", run.Crashes))
@@ -233,8 +236,21 @@ func (w *worker) launch(run store.Run) {
 	})
 }
 
+// mayStay reports whether a run may be kept in memory while it waits. Drain returns
+// when nothing is due, and a queue's rate counts each time that a run is taken up.
+func (w *worker) mayStay(run *store.Run) bool {
+	if w.Drain || run.Queue == "" {
+		return !w.Drain
+	}
+	if detail, _ := record.OfRun(run); detail.Suspensions < sched.OftenSuspended {
+		return false
+	}
+	queues, err := w.store.Queues(w.running, store.QueuesRequest{})
+	return err == nil && !slices.ContainsFunc(queues, func(q store.Queue) bool { return q.Name == run.Queue && q.Rate > 0 })
+}
+
 // report logs an outcome that needs attention, since no caller gets its error.
-func (w *worker) report(run *store.Run, out runctx.Outcome) {
+func (w *worker) report(run *store.Run, out execution.Outcome) {
 	switch out.Status {
 	case store.Completed, store.Waiting, store.Cancelled:
 	case store.Interrupted:
@@ -248,7 +264,7 @@ func (w *worker) report(run *store.Run, out runctx.Outcome) {
 
 func (w *worker) prune(ctx context.Context) error {
 	for _, p := range w.Retention {
-		if _, err := w.e.Prune(ctx, p); err != nil {
+		if _, err := family.Prune(ctx, w.e, p); err != nil {
 			return err
 		}
 	}

@@ -2,12 +2,18 @@ package engine
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"time"
 
+	"github.com/durable/durable/internal/env"
+	"github.com/durable/durable/internal/execution"
+	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/sched"
+	"github.com/durable/durable/internal/step"
 	"github.com/durable/durable/store"
 )
 
@@ -15,35 +21,41 @@ import (
 // executed elsewhere, and that no worker may take up if that process dies.
 const orphanCheck = time.Minute
 
-// follower wants a run's outcome.
-type follower struct {
-	id string
-	// workflow, if set, is the name that the run's workflow must have.
-	workflow string
-	// req, if set, lets the follower execute the run when nobody else does.
-	req *Request
-	// queued makes it keep to the run's queue when it does.
-	queued bool
-	// first is the run as it was placed, if the follower placed it.
-	first *placed
-	// step, if set, is the step of another run that follows this one.
-	step *runctx.Live
+// Follower wants a run's outcome.
+type Follower struct {
+	ID string
+	// Workflow, if set, is the name that the run's workflow must have.
+	Workflow string
+	// Req, if set, lets the follower execute the run when nobody else does.
+	Req *Request
+	// Queued makes it keep to the run's queue when it does.
+	Queued bool
+	// First is the run as it was placed, if the follower placed it.
+	First *Placed
+	// Step, if set, is the step of another run that follows this one, and HandOver
+	// is that of [execution.Setting].
+	Step     *step.Live
+	HandOver context.Context
+
+	ticket *ticket
 }
 
-// stopped is an error of the following step, rather than of the store or the run.
-type stopped struct{ error }
+// StoppedError is an error of the following step, rather than of the store or the run.
+type StoppedError struct{ Err error }
+
+func (e StoppedError) Error() string { return e.Err.Error() }
 
 // Wait returns the output of a run once it has one.
 func (e *Engine) Wait(ctx context.Context, id, workflow string) ([]byte, error) {
 	if runctx.Within(ctx).Executes(e.Env, id) {
-		return nil, waitsForItself(id)
+		return nil, WaitsForItself(id)
 	}
 	ctx, done, err := e.Bind(ctx)
 	if err != nil {
 		return nil, err
 	}
 	defer done()
-	out, err := e.follow(ctx, &follower{id: id, workflow: workflow})
+	out, err := e.Follow(ctx, &Follower{ID: id, Workflow: workflow})
 	switch {
 	case err == nil:
 		return out.Output, out.Err
@@ -56,57 +68,71 @@ func (e *Engine) Wait(ctx context.Context, id, workflow string) ([]byte, error) 
 	}
 }
 
-// follow returns a run's outcome: finished, blocked or, if the follower was
+// Follow returns a run's outcome: finished, blocked or, if the follower was
 // executing it, interrupted.
-func (e *Engine) follow(ctx context.Context, f *follower) (runctx.Outcome, error) {
-	if p := f.first; p != nil && p.mine {
+func (e *Engine) Follow(ctx context.Context, f *Follower) (execution.Outcome, error) {
+	if p := f.First; p != nil && p.Mine {
 		if out := e.executeFor(ctx, f, p.Run, p.fresh); out.Status != store.Waiting {
 			return out, nil
 		}
 	}
-	w := e.monitor.watch(f.id)
+	w := e.monitor.watch(f.ID)
 	defer w.Stop()
+	defer e.lines.leave(&f.ticket)
 	for {
-		run, err := e.readFor(ctx, f, false)
+		run, err := e.ReadFor(ctx, f, false)
 		if err != nil {
-			return runctx.Outcome{}, err
+			return execution.Outcome{}, err
 		}
 		w.saw(&run)
 		if settled(&run) && !run.Owned {
-			if run, err = e.readFor(ctx, f, true); err != nil || settled(&run) {
-				return outcomeOf(&run), err
+			if run, err = e.ReadFor(ctx, f, true); err != nil || settled(&run) {
+				return outcomeOf(&run), cmp.Or(err, f.turn(ctx, run.Finished))
 			}
 			continue
 		}
 		mine, until, err := e.takeFor(ctx, f, &run, w)
 		if err != nil {
-			return runctx.Outcome{}, err
+			return execution.Outcome{}, err
 		}
 		if mine != nil {
+			e.lines.leave(&f.ticket)
 			if out := e.executeFor(ctx, f, *mine, false); out.Status != store.Waiting {
 				return out, nil
 			}
 			continue
 		}
-		if f.step == nil {
+		if f.Step == nil {
 			err = e.Clock.Wait(ctx, until, w.C)
-		} else if err = f.step.Park(ctx, runctx.Wait{Until: until, Run: &store.Await{RunID: f.id, Wakes: run.Wakes}, Changed: w.C}); err != nil {
-			err = stopped{err}
+		} else if err = f.Step.Park(ctx, sched.Wait{Until: until, Run: &store.Await{RunID: f.ID, Wakes: run.Wakes}, Changed: w.C}); err != nil {
+			err = StoppedError{err}
 		}
 		if err != nil {
-			return runctx.Outcome{}, err
+			return execution.Outcome{}, err
 		}
 	}
 }
 
-func settled(run *store.Run) bool { return run.Status.Finished() || run.Status == store.Blocked }
-
-func outcomeOf(run *store.Run) runctx.Outcome {
-	return runctx.Outcome{Status: run.Status, Output: run.Output, Err: record.ErrorOf(run)}
+// turn is [step.Live.Turn] for a follower that is a step.
+func (f *Follower) turn(ctx context.Context, ended time.Time) error {
+	if f.Step == nil || !f.Step.Waiting() || ended.IsZero() {
+		return nil
+	}
+	if err := f.Step.Turn(ctx, ended); err != nil {
+		return StoppedError{err}
+	}
+	return nil
 }
 
-func (e *Engine) readFor(ctx context.Context, f *follower, values bool) (store.Run, error) {
-	run, err := e.Get(ctx, f.id, values)
+func settled(run *store.Run) bool { return run.Status.Finished() || run.Status == store.Blocked }
+
+func outcomeOf(run *store.Run) execution.Outcome {
+	return execution.Outcome{Status: run.Status, Output: run.Output, Err: record.ErrorOf(run)}
+}
+
+// ReadFor reads the run that a follower means.
+func (e *Engine) ReadFor(ctx context.Context, f *Follower, values bool) (store.Run, error) {
+	run, err := e.Get(ctx, f.ID, values)
 	if err == nil {
 		err = f.check(&run)
 	}
@@ -114,59 +140,73 @@ func (e *Engine) readFor(ctx context.Context, f *follower, values bool) (store.R
 }
 
 // check guards against the ID being given to another run while it is followed.
-func (f *follower) check(run *store.Run) error {
+func (f *Follower) check(run *store.Run) error {
 	switch {
-	case f.req != nil:
-		return f.req.check(run)
-	case run.Workflow != f.workflow:
-		return otherWorkflow(run, f.workflow)
+	case f.Req != nil:
+		return f.Req.check(run)
+	case run.Workflow != f.Workflow:
+		return otherWorkflow(run, f.Workflow)
 	default:
 		return nil
 	}
 }
 
-func (e *Engine) executeFor(ctx context.Context, f *follower, run store.Run, fresh bool) runctx.Outcome {
+func (e *Engine) executeFor(ctx context.Context, f *Follower, run store.Run, fresh bool) execution.Outcome {
 	// A Fingerprint can make two inputs count as one. A worker that resumes the
 	// run later must go on with the one that is used now.
-	if f.req.Body != nil && f.req.sameInput(&run) && !bytes.Equal(run.Input, f.req.Input) {
-		run.Input = f.req.Input
+	if f.Req.Body != nil && f.Req.sameInput(&run) && !bytes.Equal(run.Input, f.Req.Input) {
+		run.Input = f.Req.Input
 		if err := e.amend(ctx, &run, store.CommitRequest{Spec: &run.Spec}); err != nil {
-			return runctx.Outcome{Status: store.Interrupted, Err: runctx.Interrupted(run.ID, err)}
+			return execution.Outcome{Status: store.Interrupted, Err: fault.Interrupted(run.ID, err)}
 		}
 	}
-	setting := runctx.Setting{Fresh: fresh}
-	if l := f.step; l != nil {
-		setting.Parent, setting.Worker, setting.Idle = l.Exec(), l.Exec().Worker(), l.IdleWith(ctx, run.ID)
+	setting := execution.Setting{Fresh: fresh}
+	if l := f.Step; l != nil {
+		var done func()
+		setting.Parent, setting.Host, setting.HandOver = l.Run, l.Run.Sched.Host(), f.HandOver
+		setting.Slot, done = l.Run.Sched.Lend(ctx, &l.Step, run.ID)
+		defer done()
 		ctx = l.Traced
 	}
-	return e.Execute(ctx, run, f.req.body(&run), setting)
+	return e.Execute(ctx, run, f.Req.body(&run), setting)
 }
 
 // takeFor acquires the run if the follower is to execute it now. Otherwise it
 // returns when, if ever, time alone would change that.
-func (e *Engine) takeFor(ctx context.Context, f *follower, run *store.Run, w *Watch) (mine *store.Run, until time.Time, err error) {
-	now, worker := e.Clock.Now(), f.step != nil && f.step.Exec().Worker() != nil
-	queued := f.queued && run.Queue != ""
+func (e *Engine) takeFor(ctx context.Context, f *Follower, run *store.Run, w *Watch) (mine *store.Run, until time.Time, err error) {
+	now, worker := e.Clock.Now(), f.Step != nil && f.Step.Run.Sched.Host().Worker != nil
+	queued, due := f.Queued && run.Queue != "", !run.Owned && !run.Due.IsZero() && !run.Due.After(now)
+	if !due {
+		e.lines.leave(&f.ticket)
+	}
 	switch {
-	case f.req == nil, queued && worker:
+	case f.Req == nil, queued && worker:
 		return nil, until, nil
 	case run.Owned && worker:
 		return nil, now.Add(orphanCheck), nil
 	case run.Owned:
 		return nil, until, nil
+	case queued && due && !e.lines.join(&f.ticket, run, w):
+		w.narrow()
+		return nil, until, nil
 	case queued:
 		w.widen()
-		return e.takeQueued(ctx, f.id, now)
+		return e.takeQueued(ctx, f.ID, now)
 	case run.Status == store.Pending && run.Due.After(now),
 		worker && (run.Due.IsZero() || run.Due.After(now)):
 		return nil, run.Due, nil
 	}
-	if worker {
-		if err := f.step.Ready(ctx); err != nil {
-			return nil, until, stopped{err}
+	if due && run.Status == store.Waiting {
+		if err := f.turn(ctx, run.Due); err != nil {
+			return nil, until, err
 		}
 	}
-	owned, err := e.acquire(ctx, f.id)
+	if worker {
+		if err := f.Step.Ready(ctx); err != nil {
+			return nil, until, StoppedError{err}
+		}
+	}
+	owned, err := e.acquire(ctx, f.ID)
 	if errors.Is(err, store.ErrOwned) {
 		w.Poke()
 		return nil, now, nil
@@ -181,7 +221,7 @@ func (e *Engine) takeFor(ctx context.Context, f *follower, run *store.Run, w *Wa
 
 // takeQueued acquires a run if its queue has room.
 func (e *Engine) takeQueued(ctx context.Context, id string, now time.Time) (*store.Run, time.Time, error) {
-	d, err := runctx.Need[store.Dispatcher](e.Env, "a queue")
+	d, err := env.Need[store.Dispatcher](e.Env, "a queue")
 	if err != nil {
 		return nil, time.Time{}, err
 	}

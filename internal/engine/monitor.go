@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/execution"
 	"github.com/durable/durable/internal/sched/clock"
 	"github.com/durable/durable/store"
 )
@@ -31,8 +31,8 @@ type monitor struct {
 
 	mu      sync.Mutex
 	started bool
-	execs   map[*runctx.Exec]struct{}
-	byID    map[string]*runctx.Exec
+	execs   map[*execution.Execution]struct{}
+	byID    map[string]*execution.Execution
 	watches map[string]map[*Watch]struct{}
 	broad   map[*Watch]struct{}
 }
@@ -63,7 +63,7 @@ func pulseOf(r *store.Run) pulse {
 
 func (m *monitor) init(e *Engine) {
 	m.e, m.local = e, make(chan struct{}, 1)
-	m.execs, m.byID = map[*runctx.Exec]struct{}{}, map[string]*runctx.Exec{}
+	m.execs, m.byID = map[*execution.Execution]struct{}{}, map[string]*execution.Execution{}
 	m.watches, m.broad = map[string]map[*Watch]struct{}{}, map[*Watch]struct{}{}
 }
 
@@ -80,7 +80,7 @@ func (m *monitor) kickLocked() {
 		m.started = true
 		// Under e.mu, the goroutine starts either before Close waits for it or not at all.
 		m.e.mu.Lock()
-		if m.e.alive.Err() == nil {
+		if m.e.Alive.Err() == nil {
 			m.running.Go(m.loop)
 		}
 		m.e.mu.Unlock()
@@ -89,8 +89,8 @@ func (m *monitor) kickLocked() {
 }
 
 // track passes signals and cancellations on to an execution.
-func (m *monitor) track(x *runctx.Exec) (untrack func()) {
-	id := x.Claim().RunID
+func (m *monitor) track(x *execution.Execution) (untrack func()) {
+	id := x.ID
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.execs[x], m.byID[id] = struct{}{}, x
@@ -106,13 +106,13 @@ func (m *monitor) track(x *runctx.Exec) (untrack func()) {
 	}
 }
 
-func (m *monitor) executions() []*runctx.Exec {
+func (m *monitor) executions() []*execution.Execution {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return slices.Collect(maps.Keys(m.execs))
 }
 
-func (m *monitor) execution(id string) *runctx.Exec {
+func (m *monitor) execution(id string) *execution.Execution {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.byID[id]
@@ -144,6 +144,13 @@ func (w *Watch) widen() {
 	defer w.m.mu.Unlock()
 	w.m.broad[w] = struct{}{}
 	w.m.kickLocked()
+}
+
+// narrow takes the interest back to the one run.
+func (w *Watch) narrow() {
+	w.m.mu.Lock()
+	defer w.m.mu.Unlock()
+	delete(w.m.broad, w)
 }
 
 // saw notes what the watcher has read, so that it is not told of that again.
@@ -206,10 +213,10 @@ func (m *monitor) loop() {
 			unlisten()
 		}
 	}()
-	pause := func(d time.Duration) { _ = e.Clock.Sleep(e.alive, e.Clock.Now().Add(d)) }
+	pause := func(d time.Duration) { _ = e.Clock.Sleep(e.Alive, e.Clock.Now().Add(d)) }
 	for {
 		select {
-		case <-e.alive.Done():
+		case <-e.Alive.Done():
 			return
 		case <-m.local:
 			pause(gather)
@@ -218,7 +225,7 @@ func (m *monitor) loop() {
 		}
 		start := time.Now()
 		wanted, err := m.look()
-		if err != nil && e.alive.Err() == nil {
+		if err != nil && e.Alive.Err() == nil {
 			e.Log.Warn("durable: could not look for changes to runs; trying again", "error", err)
 			pause(time.Second)
 			signal(m.local)
@@ -238,7 +245,7 @@ func (m *monitor) loop() {
 // listen signals whenever another process may have changed something.
 func (m *monitor) listen(remote chan struct{}) (stop func()) {
 	e := m.e
-	ctx, cancel := context.WithCancel(e.alive)
+	ctx, cancel := context.WithCancel(e.Alive)
 	watcher, _ := e.Store.(store.Watcher)
 	var done sync.WaitGroup
 	done.Go(func() {
@@ -259,7 +266,7 @@ func (m *monitor) listen(remote chan struct{}) (stop func()) {
 func (m *monitor) look() (wanted bool, err error) {
 	// Without signals, nothing can happen to a run that this engine owns.
 	_, signals := m.e.Store.(store.Signaler)
-	execs := map[string]*runctx.Exec{}
+	execs := map[string]*execution.Execution{}
 	m.mu.Lock()
 	if signals {
 		maps.Copy(execs, m.byID)
@@ -274,7 +281,7 @@ func (m *monitor) look() (wanted bool, err error) {
 	m.mu.Unlock()
 
 	for ids := range slices.Chunk(ids, batch) {
-		runs, err := m.e.Store.Runs(m.e.alive, store.RunsRequest{IDs: ids, Limit: len(ids)})
+		runs, err := m.e.Store.Runs(m.e.Alive, store.RunsRequest{IDs: ids, Limit: len(ids)})
 		if err != nil {
 			return wanted, err
 		}

@@ -7,8 +7,11 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/durable/durable/internal/env"
+	"github.com/durable/durable/internal/execution"
+	"github.com/durable/durable/internal/fault"
+	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/record"
-	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/store"
 )
 
@@ -16,7 +19,7 @@ import (
 type Workflow struct {
 	Name string
 	// Bind returns the workflow's function applied to a stored input.
-	Bind func(input []byte) runctx.Body
+	Bind func(input []byte) execution.Body
 }
 
 // Request asks for a run.
@@ -30,8 +33,8 @@ type Request struct {
 	Input       []byte
 	Fingerprint [16]byte
 	// Body is the workflow's function applied to the caller's own value.
-	Body     runctx.Body
-	OnChange runctx.OnChange
+	Body     execution.Body
+	OnChange history.OnChange
 	Restart  bool
 
 	Queue    *store.Queue
@@ -57,7 +60,7 @@ func (r *Request) Create(now time.Time, own bool) store.CreateRequest {
 			Created: now, Input: r.Input, Fingerprint: r.Fingerprint[:],
 		},
 		State: store.State{Status: store.Pending, Due: now, Detail: record.Encode(&record.Run{
-			Seed: rand.Text(), Origin: r.Origin, Called: r.Called, Schedule: r.Schedule, Tick: r.Tick, Timeout: r.Timeout,
+			Format: record.Format, Seed: rand.Text(), Origin: r.Origin, Called: r.Called, Schedule: r.Schedule, Tick: r.Tick, Timeout: r.Timeout,
 		})},
 	}
 	if r.Queue != nil {
@@ -84,16 +87,16 @@ func (r *Request) check(run *store.Run) error {
 	switch {
 	case run.Workflow != r.Workflow.Name:
 		return otherWorkflow(run, r.Workflow.Name)
-	case !r.sameInput(run) && r.OnChange != runctx.Reuse:
-		return runctx.Describe(fmt.Sprintf("durable: run %q was recorded with another input; give this run another ID, "+
-			"or choose OnInputChange(Reuse) or OnInputChange(Reset)", run.ID), runctx.ErrInputChanged)
+	case !r.sameInput(run) && r.OnChange != history.Reuse:
+		return fault.Describe(fmt.Sprintf("durable: run %q was recorded with another input; give this run another ID, "+
+			"or choose OnInputChange(Reuse) or OnInputChange(Reset)", run.ID), fault.ErrInputChanged)
 	default:
 		return nil
 	}
 }
 
 // body returns what to execute for an owned run.
-func (r *Request) body(run *store.Run) runctx.Body {
+func (r *Request) body(run *store.Run) execution.Body {
 	if r.Body != nil && r.sameInput(run) {
 		return r.Body
 	}
@@ -117,7 +120,7 @@ func (e *Engine) Declare(ctx context.Context, q *store.Queue) error {
 
 // SetQueue changes a queue, and lets workers know.
 func (e *Engine) SetQueue(ctx context.Context, req store.SetQueueRequest) error {
-	d, err := runctx.Need[store.Dispatcher](e.Env, "a queue")
+	d, err := env.Need[store.Dispatcher](e.Env, "a queue")
 	if err != nil {
 		return err
 	}

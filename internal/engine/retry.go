@@ -4,65 +4,30 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"iter"
-	"maps"
-	"slices"
 	"time"
 
+	"github.com/durable/durable/internal/env"
+	"github.com/durable/durable/internal/fault"
+	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/record"
-	"github.com/durable/durable/internal/history/steppath"
-	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/lifecycle"
 	"github.com/durable/durable/store"
 )
 
-// Reopening is what a person has decided about a run's failures.
-type Reopening struct {
-	// Handled retries the failures that the workflow dealt with, too.
-	Handled bool
-	// Unknown retries the steps whose outcome is unknown.
-	Unknown bool
-	// Done gives such steps results instead, by name.
-	Done map[string][]byte
-}
-
-// Steps yields the steps of a run that match, a page at a time.
-func (e *Engine) Steps(ctx context.Context, req store.StepsRequest) iter.Seq2[*store.Step, error] {
-	return func(yield func(*store.Step, error) bool) {
-		req := req
-		req.Limit = 256
-		for {
-			page, err := e.Store.Steps(ctx, req)
-			if err != nil {
-				yield(nil, err)
-				return
-			}
-			for i := range page {
-				if !yield(&page[i], nil) {
-					return
-				}
-			}
-			if len(page) < req.Limit {
-				return
-			}
-			req.After = page[len(page)-1].Seq
-		}
-	}
-}
-
 // Retry makes a run pending again, with fresh attempts for its failed steps.
-func (e *Engine) Retry(ctx context.Context, id string, how Reopening) error {
-	return e.edit(ctx, id, func(run *store.Run, detail *record.Run) (none store.CommitRequest, _ error) {
-		decided := how.Handled || how.Unknown || len(how.Done) > 0
+func (e *Engine) Retry(ctx context.Context, id string, how history.Decision) error {
+	return e.Edit(ctx, id, func(run *store.Run, detail *record.Run) (none store.CommitRequest, _ error) {
+		decided := how.Made()
 		switch {
-		case run.Status == store.Cancelled, run.Status == store.Compensated:
-			return none, runctx.Describe(fmt.Sprintf("durable: run %q is %s and does not go forward again; Rewind it to the start",
+		case !lifecycle.Retry.From(run.Status):
+			return none, fault.Describe(fmt.Sprintf("durable: run %q is %s and does not go forward again; Rewind it to the start",
 				id, run.Status), store.ErrFinished)
 		case run.Status == store.Completed && detail.FailedItems == 0 && !decided:
 			return none, nothingToRetry(id)
 		case (run.Status == store.Pending || run.Status == store.Waiting) && !decided:
 			return none, nil
 		}
-		return e.reopen(ctx, run, detail, how)
+		return e.Reopen(ctx, lifecycle.Retry, run, detail, how)
 	})
 }
 
@@ -88,122 +53,49 @@ func (e *Engine) Dependent(ctx context.Context, id string) (bool, error) {
 }
 
 func nothingToRetry(id string) error {
-	return runctx.Describe(fmt.Sprintf("durable: run %q has completed with nothing to retry; Rewind it to run it again", id), store.ErrFinished)
+	return fault.Describe(fmt.Sprintf("durable: run %q has completed with nothing to retry; Rewind it to run it again", id), store.ErrFinished)
 }
 
-// reopen gives fresh attempts to an owned run's steps, and returns the commit
-// that makes the run pending. It can be repeated after a crash.
-func (e *Engine) reopen(ctx context.Context, run *store.Run, detail *record.Run, how Reopening) (req store.CommitRequest, err error) {
-	lastStart, err := e.surveyFailures(ctx, run.ID, how)
+// Reopen gives fresh attempts to an owned run's steps, and returns the commit that
+// makes the run pending. It can be repeated after a crash.
+func (e *Engine) Reopen(ctx context.Context, move lifecycle.Move, run *store.Run, detail *record.Run, how history.Decision) (store.CommitRequest, error) {
+	r, err := history.Reopen(ctx, e.Store, run, detail, how)
+	req := r.Commit
 	if err != nil {
 		return req, err
 	}
-	req.Claim = run.Claim()
-	changed := 0
-	for step, err := range e.Steps(ctx, failures(run.ID)) {
-		if err != nil {
-			return req, err
-		}
-		d, err := record.OfStep(step)
-		if err != nil {
-			return req, err
-		}
-		name := steppath.Parse(step.Path)
-		output, done := how.Done[name.Name]
-		switch unknown := d.Unknown || step.Status == store.StepStarted; {
-		case step.Status == store.StepReopened:
-			changed++
-			continue
-		case detail.Cause != nil && name.Kind != steppath.Undo:
-			continue
-		case unknown && done:
-			step.Status, step.Output = store.StepCompleted, output
-		case unknown && how.Unknown, !unknown && (how.Handled || unhandled(run, detail, name, step.Seq > lastStart)):
-			step.Status = store.StepReopened
-		default:
-			continue
-		}
-		d.Spent, d.Error, d.Unknown = 0, nil, false
-		step.Detail = record.Encode(&d)
-		changed++
-		if req.Steps = append(req.Steps, *step); len(req.Steps) == 1000 {
-			if err := e.Store.Commit(ctx, req); err != nil {
-				return req, err
-			}
-			req.Steps = nil
-		}
-	}
-	if run.Status == store.Completed && changed == 0 && detail.FailedItems == 0 {
+	if run.Status == store.Completed && r.Steps == 0 && detail.FailedItems == 0 {
 		return req, nothingToRetry(run.ID)
 	}
-	if run.Status.Finished() {
-		detail.Deadline, detail.Cancel, req.DropCancel = time.Time{}, "", true
+	// A run that is being compensated keeps what stopped it, since its replays must see that.
+	if run.Status.Finished() && detail.Cause == nil {
+		detail.Deadline, detail.TimedOut, detail.Cancel, req.DropCancel = time.Time{}, false, "", true
+		detail.RetriedAt, detail.Stale = r.LastSeq, nil
 	}
-	detail.Blamed, detail.FailedItems = nil, 0
-	req.State = e.pending(run, detail)
-	e.Emit(runctx.Event{Kind: runctx.RunRetried, RunID: run.ID, Workflow: run.Workflow, Status: store.Pending})
+	detail.Blamed, detail.FailedItems, detail.SkipUndos = nil, 0, how.SkipUndos || detail.SkipUndos && run.Status != store.Blocked
+	req.State = e.Pending(move, run, detail)
+	e.Emit(env.Event{Kind: env.RunRetried, RunID: run.ID, Workflow: run.Workflow, Status: store.Pending})
 	return req, nil
 }
 
-// unhandled reports whether a step's failure is one that the run ended with.
-func unhandled(run *store.Run, detail *record.Run, step steppath.Step, last bool) bool {
-	blamed := slices.Contains(detail.Blamed, steppath.Text(step.Label()))
-	switch run.Status {
-	case store.Failed:
-		return blamed || last || len(detail.Blamed) == 0
-	case store.Completed:
-		return blamed && step.InLoop
-	default:
-		return run.Status == store.CompensationFailed
+// prepareAgain brings up to date an owned run whose execution asked for another, and
+// reopens the failures that it had collected. If that fails, the run is released.
+func (e *Engine) prepareAgain(ctx context.Context, run *store.Run, collected []int64) error {
+	now, err := e.Get(ctx, run.ID, false)
+	if err == nil && now.Epoch != run.Epoch {
+		err = store.ErrLost
 	}
-}
-
-func failures(runID string) store.StepsRequest {
-	return store.StepsRequest{RunID: runID, Statuses: []store.StepStatus{store.StepFailed, store.StepStarted, store.StepReopened}}
-}
-
-// surveyFailures returns the Seq under which the run's last step started, and
-// checks that each decision names exactly one step.
-func (e *Engine) surveyFailures(ctx context.Context, runID string, how Reopening) (lastStart int64, err error) {
-	last, err := e.Store.Steps(ctx, store.StepsRequest{RunID: runID, Reverse: true, Limit: 1, Brief: true, Statuses: []store.StepStatus{
-		store.StepCompleted, store.StepRetrying, store.StepWaiting, store.StepAsking, store.StepStarted,
-	}})
+	var r history.Reopened
+	if err == nil && len(collected) > 0 {
+		detail, _ := record.OfRun(&now) // The execution has just written it.
+		if r, err = history.Reopen(ctx, e.Store, &now, &detail, history.Decision{Collected: collected}); err == nil {
+			err = e.Store.Commit(ctx, r.Commit)
+		}
+	}
 	if err != nil {
-		return 0, err
+		_ = e.release(ctx, run, store.CommitRequest{}) // The claim ends whatever this returns.
+		return err
 	}
-	if len(last) > 0 {
-		lastStart = last[0].Seq
-	}
-	named := map[string]int{}
-	for step, err := range e.Steps(ctx, failures(runID)) {
-		if err != nil {
-			return 0, err
-		}
-		d, err := record.OfStep(step)
-		if err != nil {
-			return 0, err
-		}
-		lastStart = max(lastStart, d.Begun)
-		if d.Unknown || step.Status == store.StepStarted {
-			named[steppath.Parse(step.Path).Name]++
-		}
-	}
-	for name := range how.Done {
-		if named[name] != 1 {
-			return 0, runctx.Describe(fmt.Sprintf("durable: run %q has %d steps named %q with an unknown outcome, where one is needed; "+
-				"those with one are %q", runID, named[name], name, slices.Sorted(maps.Keys(named))), store.ErrNotFound)
-		}
-	}
-	return lastStart, nil
-}
-
-// pending returns the state of a run that is to be executed again.
-func (e *Engine) pending(run *store.Run, detail *record.Run) *store.State {
-	// A crash may have hidden that an undo task was registered.
-	detail.Saga = detail.Saga || run.Crashes > 0
-	state := &store.State{Status: store.Pending, Due: e.Clock.Now(), Detail: record.Encode(detail)}
-	if detail.Cause != nil {
-		state.Error = record.Encode(detail.Cause)
-	}
-	return state
+	*run = now
+	return nil
 }

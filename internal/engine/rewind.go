@@ -4,46 +4,109 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 
+	"github.com/durable/durable/internal/fault"
+	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/history/steppath"
-	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/lifecycle"
 	"github.com/durable/durable/store"
 )
 
 // Rewind drops a step and all that started after it, or every step if step is
-// empty, and makes the run pending.
-func (e *Engine) Rewind(ctx context.Context, id, step string) error {
-	return e.edit(ctx, id, func(run *store.Run, detail *record.Run) (req store.CommitRequest, err error) {
-		// A new seed gives the steps that run again new idempotency keys and new children.
-		fresh := record.Run{
-			Seed: rand.Text(), Origin: detail.Origin, Called: detail.Called, Schedule: detail.Schedule, Tick: detail.Tick, Timeout: detail.Timeout,
-		}
+// empty, and makes the run pending. Unless force is set, it refuses to let an
+// AtMostOnce step run a second time.
+func (e *Engine) Rewind(ctx context.Context, id, step string, force bool) error {
+	return e.Edit(ctx, id, func(run *store.Run, detail *record.Run) (req store.CommitRequest, err error) {
+		fresh := afresh(detail)
 		req = store.CommitRequest{DropFrom: 1, DropCancel: true}
 		switch {
 		case step == "":
 			run.Crashes = 0
 		case detail.Cause != nil:
-			return req, runctx.Invalid("durable: run %q has had steps undone, so it can only be rewound to the start", id)
+			return req, fault.Invalid("durable: run %q has had steps undone, so it can only be rewound to the start", id)
 		default:
-			fresh.Saga = detail.Saga
+			fresh.Format, fresh.Saga = detail.Format, detail.Saga
 			if req.DropFrom, err = e.find(ctx, id, step); err == nil {
 				req.Steps, err = e.keepKeys(ctx, id, req.DropFrom, detail.Seed)
 			}
 		}
-		req.State = e.pending(run, &fresh)
+		if err == nil && !force {
+			err = e.refuseRepeat(ctx, id, req.DropFrom)
+		}
+		req.State = e.Pending(lifecycle.Rewind, run, &fresh)
 		return req, err
 	})
 }
+
+// afresh returns the detail of a run that begins again. A new seed gives the steps
+// that run again new idempotency keys and new children.
+func afresh(d *record.Run) record.Run {
+	return record.Run{
+		Format: record.Format, Seed: rand.Text(), Origin: d.Origin, Called: d.Called, Schedule: d.Schedule, Tick: d.Tick, Timeout: d.Timeout,
+	}
+}
+
+// StartOver returns the commit that begins an owned run again after it has been
+// compensated. The steps whose outcome is unknown stay: their effects were not undone.
+func (e *Engine) StartOver(ctx context.Context, run *store.Run, detail *record.Run) (store.CommitRequest, error) {
+	fresh := afresh(detail)
+	req := store.CommitRequest{DropFrom: 1, DropCancel: true}
+	err := history.WithStatus(ctx, e.Store, run.ID, func(step history.Detailed) error {
+		if step.Decoded.Cut = nil; steppath.Parse(step.Path).Kind != steppath.Undo {
+			step.Detail, fresh.Format = record.Encode(&step.Decoded), detail.Format
+			req.Steps = append(req.Steps, *step.Step)
+		}
+		return nil
+	}, store.StepStarted)
+	run.Crashes = 0
+	req.State = e.Pending(lifecycle.Revive, run, &fresh)
+	return req, err
+}
+
+// refuseRepeat returns an error if dropping a run's steps from a Seq on would repeat
+// an AtMostOnce step, of its own or of a child that would be started anew.
+func (e *Engine) refuseRepeat(ctx context.Context, runID string, from int64) error {
+	for step, err := range history.Steps(ctx, e.Store, store.StepsRequest{RunID: runID, After: from - 1}) {
+		if err != nil {
+			return err
+		}
+		d, _ := record.OfStep(step) // A damaged record is a reason to rewind.
+		_, tag := history.DecodeTag(step.Fingerprint)
+		name := steppath.Parse(step.Path)
+		if name.Kind == "" && (step.Status == store.StepStarted || d.Unknown || tag.Marks&history.Once != 0 && step.Status == store.StepCompleted) {
+			return fault.Invalid("durable: run %q: step %q is AtMostOnce and may have had its effect, which the rewind would repeat; "+
+				"rewind to a later step, or use ForceRewind (rewind --force) if it is to run again", runID, name.Name)
+		}
+		if name.Kind != steppath.Child && name.Kind != steppath.Start || d.Run == nil {
+			continue
+		}
+		child, err := e.Get(ctx, string(d.Run), false)
+		if detail, _ := record.OfRun(&child); err == nil && child.ID == DerivedID(child.Workflow, detail.Origin) {
+			err = e.refuseRepeat(ctx, child.ID, 1)
+		}
+		if err != nil && !errors.Is(err, store.ErrNotFound) {
+			return err
+		}
+	}
+	return nil
+}
+
+// DerivedID returns the ID of a run that a step with an idempotency key starts without one.
+func DerivedID(workflow, key string) string { return workflow + "-" + key }
 
 // find returns the Seq at which the first step with the name started. Failing
 // that, it looks for the first call of a task, or the first with a StepID, so named.
 func (e *Engine) find(ctx context.Context, runID, name string) (int64, error) {
 	var found *store.Step
-	for step, err := range e.Steps(ctx, store.StepsRequest{RunID: runID}) {
+	for step, err := range history.Steps(ctx, e.Store, store.StepsRequest{RunID: runID}) {
 		if err != nil {
 			return 0, err
+		}
+		if step.Status == store.StepNote || step.Status == store.StepOwed {
+			continue
 		}
 		s := steppath.Parse(step.Path)
 		if s.Name == name {
@@ -55,10 +118,10 @@ func (e *Engine) find(ctx context.Context, runID, name string) (int64, error) {
 		}
 	}
 	if found == nil {
-		return 0, runctx.Describe(fmt.Sprintf("durable: run %q has no step named %q; list its steps to see their names", runID, name), store.ErrNotFound)
+		return 0, fault.Describe(fmt.Sprintf("durable: run %q has no step named %q; list its steps to see their names", runID, name), store.ErrNotFound)
 	}
 	d, err := record.OfStep(found)
-	if found.Status == store.StepFailed && d.Begun > 0 {
+	if (found.Status == store.StepFailed || found.Status == store.StepStopped) && d.Begun > 0 {
 		return d.Begun, err
 	}
 	return found.Seq, err
@@ -67,8 +130,8 @@ func (e *Engine) find(ctx context.Context, runID, name string) (int64, error) {
 // keepKeys returns the unfinished steps that a rewind keeps, changed so that their
 // idempotency keys stay as they are.
 func (e *Engine) keepKeys(ctx context.Context, runID string, before int64, seed string) (kept []store.Step, _ error) {
-	for step, err := range e.Steps(ctx, store.StepsRequest{RunID: runID, Statuses: []store.StepStatus{
-		store.StepFailed, store.StepRetrying, store.StepWaiting, store.StepAsking, store.StepStarted, store.StepReopened,
+	for step, err := range history.Steps(ctx, e.Store, store.StepsRequest{RunID: runID, Statuses: []store.StepStatus{
+		store.StepFailed, store.StepRetrying, store.StepWaiting, store.StepAsking, store.StepStarted, store.StepReopened, store.StepStopped,
 	}}) {
 		if err != nil || step.Seq >= before {
 			return kept, err
@@ -78,7 +141,7 @@ func (e *Engine) keepKeys(ctx context.Context, runID string, before int64, seed 
 			return nil, err
 		}
 		d.Seed = cmp.Or(d.Seed, seed)
-		step.Detail = record.Encode(&d)
+		step.Detail, step.Needs = record.Encode(&d), string(d.Run)
 		kept = append(kept, *step)
 	}
 	return kept, nil

@@ -1,26 +1,32 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"iter"
 	"slices"
+	"strconv"
 
+	"github.com/durable/durable/internal/env"
+	"github.com/durable/durable/internal/fault"
+	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/step"
 	"github.com/durable/durable/internal/value/codec"
 	"github.com/durable/durable/internal/value/fingerprint"
 	"github.com/durable/durable/store"
 )
 
 // Send puts a signal in a run's mailbox. From inside a run, it is a step.
-func (e *Engine) Send(ctx context.Context, c *runctx.Call, req store.SendRequest) error {
+func (e *Engine) Send(ctx context.Context, c *step.Call, req store.SendRequest) error {
 	if err := e.Fits(req.Payload); err != nil {
 		return fmt.Errorf("durable: signal %q: %w", req.Name, err)
 	}
-	err := errors.Join(runctx.CheckName("the run ID", req.RunID), runctx.CheckID("the deduplication key", req.Key))
+	err := errors.Join(fault.CheckName("the run ID", req.RunID), fault.CheckID("the deduplication key", req.Key))
 	if err != nil {
 		return err
 	}
@@ -31,7 +37,7 @@ func (e *Engine) Send(ctx context.Context, c *runctx.Call, req store.SendRequest
 	}
 	c.Kind, c.Task = steppath.Send, req.Name
 	c.Sum, c.HasInput = fingerprint.Strings(req.RunID, string(req.Payload)), true
-	_, err = runctx.Resolve(ctx, s, c, func(l *runctx.Live) (none struct{}, err error) {
+	_, err = step.Resolve(ctx, s, c, func(ctx context.Context, l *step.Live) (none struct{}, err error) {
 		if err := l.Gate(ctx); err != nil {
 			return none, l.Stopped(ctx, err)
 		}
@@ -39,15 +45,30 @@ func (e *Engine) Send(ctx context.Context, c *runctx.Call, req store.SendRequest
 			req.Key = l.Key() // A crash before the checkpoint must not send it twice.
 		}
 		if _, err := e.send(ctx, req); err != nil {
-			return none, conclude(ctx, l, err)
+			return none, Conclude(ctx, l, err)
 		}
 		return none, l.Complete([]byte("{}"))
 	})
 	return err
 }
 
+// Conclude ends a step whose use of the engine failed. Only a verdict is recorded.
+func Conclude(ctx context.Context, l *step.Live, err error) error {
+	if stop, ok := errors.AsType[StoppedError](err); ok {
+		return l.Stopped(ctx, stop.Err)
+	}
+	switch {
+	case ctx.Err() != nil || l.Run.Sched.Halted() != nil:
+		return l.Stopped(ctx, cmp.Or(l.Run.Sched.Refusal(), ctx.Err()))
+	case Verdict(err):
+		return l.Fail(err)
+	default:
+		return l.Run.Sched.StoreFailed(err)
+	}
+}
+
 func (e *Engine) send(ctx context.Context, req store.SendRequest) (duplicate bool, err error) {
-	box, err := runctx.Need[store.Signaler](e.Env, "sending a signal")
+	box, err := env.Need[store.Signaler](e.Env, "sending a signal")
 	if err := errors.Join(err, e.Usable(ctx)); err != nil {
 		return false, err
 	}
@@ -57,7 +78,7 @@ func (e *Engine) send(ctx context.Context, req store.SendRequest) (duplicate boo
 	case errors.Is(err, store.ErrNotFound):
 		return false, fmt.Errorf("%w; to keep the signal for a run that has not started, use KeepIfMissing()", notFound(req.RunID))
 	case err != nil:
-		return false, explain(err, req.RunID)
+		return false, Explain(err, req.RunID)
 	}
 	e.monitor.woke(ctx, req.RunID)
 	return duplicate, nil
@@ -70,10 +91,25 @@ type Prompt struct {
 	Detail record.Step
 }
 
+// Name returns what tells the prompt from every other that its run has had.
+func (p *Prompt) Name() string {
+	name := steppath.Parse(p.Step.Path).Name
+	if p.Detail.Reworded > 0 {
+		name += "@" + strconv.Itoa(p.Detail.Reworded+1)
+	}
+	return name
+}
+
+// sole reports whether the name given to Ask can mean no other question of the run's.
+func (p *Prompt) sole() bool {
+	_, _, key := steppath.Split(p.Step.Path)
+	return !p.Detail.Again && p.Detail.Reworded == 0 && (key == steppath.Number(1) || key[0] == ':')
+}
+
 // Prompts yields the open questions of one run, or of all if runID is empty.
 func (e *Engine) Prompts(ctx context.Context, runID string) iter.Seq2[Prompt, error] {
 	return func(yield func(Prompt, error) bool) {
-		box, err := runctx.Need[store.Signaler](e.Env, "a prompt")
+		box, err := env.Need[store.Signaler](e.Env, "a prompt")
 		if err = errors.Join(err, e.Usable(ctx)); err == nil {
 			err = e.prompts(ctx, box, runID, func(p Prompt) bool { return yield(p, nil) })
 		}
@@ -108,7 +144,7 @@ func (e *Engine) prompts(ctx context.Context, box store.Signaler, runID string, 
 }
 
 func (e *Engine) promptsOf(ctx context.Context, box store.Signaler, runID string, yield func(Prompt) bool) (more bool, err error) {
-	for step, err := range e.Steps(ctx, store.StepsRequest{RunID: runID, Statuses: []store.StepStatus{store.StepAsking}}) {
+	for step, err := range history.Steps(ctx, e.Store, store.StepsRequest{RunID: runID, Statuses: []store.StepStatus{store.StepAsking}}) {
 		if err != nil {
 			return false, err
 		}
@@ -131,7 +167,7 @@ func (e *Engine) promptsOf(ctx context.Context, box store.Signaler, runID string
 
 // Answer answers a run's open question. name is the question's name or its step's.
 func (e *Engine) Answer(ctx context.Context, runID, name, answer string) error {
-	if err := runctx.CheckName("the run ID", runID); err != nil {
+	if err := fault.CheckName("the run ID", runID); err != nil {
 		return err
 	}
 	var matches []Prompt
@@ -140,31 +176,34 @@ func (e *Engine) Answer(ctx context.Context, runID, name, answer string) error {
 		if err != nil {
 			return err
 		}
-		s := steppath.Parse(p.Step.Path)
-		if open = append(open, s.Name); s.Name == name || s.Task == name {
+		if open = append(open, p.Name()); p.Name() == name || steppath.Parse(p.Step.Path).Task == name {
 			matches = append(matches, p)
 		}
 	}
 	if len(matches) == 0 {
-		return runctx.Describe(fmt.Sprintf("durable: run %q has no open prompt %q; its open prompts are %q", runID, name, open), store.ErrNotFound)
+		return fault.Describe(fmt.Sprintf("durable: run %q has no open prompt %q; its open prompts are %q", runID, name, open), store.ErrNotFound)
 	}
 	if len(matches) > 1 {
-		return runctx.Invalid("durable: run %q has %d open prompts named %q; use one of %q", runID, len(matches), name, open)
+		return fault.Invalid("durable: run %q has %d open prompts named %q; use one of %q", runID, len(matches), name, open)
 	}
 	d := matches[0].Detail
+	if full := matches[0].Name(); full != name && !matches[0].sole() {
+		return fault.Invalid("durable: run %q has had more than one prompt named %q, so the answer may be meant for an earlier one; "+
+			"to answer %.200q, name it %q", runID, name, d.Question, full)
+	}
 	if len(d.Choices) > 0 && !slices.Contains(d.Choices, answer) {
-		return runctx.Invalid("durable: %.100q is not an answer to prompt %q; choose one of %q", answer, name, d.Choices)
+		return fault.Invalid("durable: %.100q is not an answer to prompt %q; choose one of %q", answer, name, d.Choices)
 	}
 	payload, err := codec.Encode(answer)
 	if err == nil {
 		err = e.Fits(payload)
 	}
 	if err != nil {
-		return runctx.Invalid("durable: the answer cannot be stored: %w", err)
+		return fault.Invalid("durable: the answer cannot be stored: %w", err)
 	}
 	duplicate, err := e.send(ctx, store.SendRequest{RunID: runID, Name: d.Mailbox, Key: "answer", Payload: payload})
 	if duplicate {
-		return runctx.Describe(fmt.Sprintf("durable: prompt %q of run %q has just been answered", name, runID), store.ErrNotFound)
+		return fault.Describe(fmt.Sprintf("durable: prompt %q of run %q has just been answered", name, runID), store.ErrNotFound)
 	}
 	return err
 }

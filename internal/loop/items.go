@@ -7,8 +7,9 @@ import (
 	"iter"
 	"slices"
 
+	"github.com/durable/durable/internal/fault"
+	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/steppath"
-	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/internal/value/fingerprint"
 )
 
@@ -18,17 +19,17 @@ func Slice[T any](ctx context.Context, o Options, values []T, keyBy func(T) stri
 	if err != nil {
 		return Result{}, err
 	}
-	l, err := open(ctx, o, body)
+	l, ctx, err := open(ctx, o, body)
 	if err != nil {
 		return Result{}, err
 	}
 	if keyBy == nil {
 		if err := l.reconcile(items); err != nil {
-			l.frame.Close()
+			l.group.Close()
 			return Result{}, err
 		}
 	}
-	return l.run(ctx, len(items), func(yield func(Item[T], error) bool) {
+	return l.start(ctx, len(items), func(yield func(Item[T], error) bool) {
 		for _, item := range items {
 			if !yield(item, nil) {
 				return
@@ -39,13 +40,15 @@ func Slice[T any](ctx context.Context, o Options, values []T, keyBy func(T) stri
 
 // Stream runs a loop over keyed items, holding only a hash of each key.
 func Stream[T any](ctx context.Context, o Options, values iter.Seq2[string, T], body Body[T]) (Result, error) {
-	l, err := open(ctx, o, body)
+	l, ctx, err := open(ctx, o, body)
 	if err != nil {
 		return Result{}, err
 	}
-	return l.run(ctx, -1, func(yield func(Item[T], error) bool) {
+	return l.start(ctx, -1, func(yield func(Item[T], error) bool) {
 		keys := newKeySet(o)
-		keys.recorded = l.recorded.Visit
+		if l.run != nil {
+			keys.recorded = l.records.Visit
+		}
 		index := 0
 		for key, value := range values {
 			spelled, err := keys.add(key, index)
@@ -74,7 +77,7 @@ func identify[T any](o Options, values []T, keyBy func(T) string) ([]Item[T], er
 		}
 		sum, err := fingerprint.Of(v)
 		if err != nil {
-			return nil, runctx.Invalid("durable: loop %q: item %d cannot be identified by its value: %w; use KeyBy", o.Name, i, err)
+			return nil, fault.Invalid("durable: loop %q: item %d cannot be identified by its value: %w; use KeyBy", o.Name, i, err)
 		}
 		counts[sum]++
 		item.Key, item.byValue = steppath.Value(sum, counts[sum]), true
@@ -85,18 +88,21 @@ func identify[T any](o Options, values []T, keyBy func(T) string) ([]Item[T], er
 // reconcile applies OnChange to a list in which none of the recorded items appears.
 func (l *loop[T]) reconcile(items []Item[T]) error {
 	appears := func(item Item[T]) bool {
-		recorded, _ := l.recorded.Has(item.Key)
+		recorded, _ := l.has(item.Key)
 		return recorded
 	}
-	if len(items) == 0 || l.OnChange == runctx.Reset || !l.recorded.Solid() || slices.ContainsFunc(items, appears) {
+	if l.run == nil || len(items) == 0 || l.OnChange == history.Reset || !l.records.Solid() || slices.ContainsFunc(items, appears) {
 		return nil
 	}
-	if l.OnChange == runctx.Reject {
-		return l.frame.Scope.Exec().Block(runctx.Describe(fmt.Sprintf("loop %q has none of the %d items that were recorded; "+
+	if l.OnChange == history.Reject {
+		return l.run.Sched.Misfit(fault.Describe(fmt.Sprintf("loop %q has none of the %d items that were recorded; "+
 			"take changing values such as the time from a step, name the items with KeyBy, or choose OnInputChange(Reuse) or OnInputChange(Reset)",
-			l.frame.Name(l.Name), l.recorded.Len()), runctx.ErrInputChanged))
+			l.name, l.records.Len()), fault.ErrInputChanged))
 	}
-	keys, err := l.recorded.Keys()
+	keys, err := l.records.Keys(l.run.Sched.Context())
+	if err != nil {
+		return l.run.Sched.StoreFailed(err)
+	}
 	for i := range items {
 		if i < len(keys) {
 			items[i].Key = keys[i]
@@ -105,7 +111,7 @@ func (l *loop[T]) reconcile(items []Item[T]) error {
 			items[i].Key = steppath.Value(fingerprint.Strings("position"), i+1)
 		}
 	}
-	return err
+	return nil
 }
 
 // keySet refuses a key that it has seen.
@@ -123,8 +129,8 @@ func newKeySet(o Options) *keySet {
 
 // add returns the key as a path spells it.
 func (k *keySet) add(key string, index int) (string, error) {
-	if len(key) > runctx.MaxID {
-		return "", runctx.CheckID(fmt.Sprintf("loop %q: the key", k.Name), key)
+	if len(key) > fault.MaxID {
+		return "", fault.CheckID(fmt.Sprintf("loop %q: the key", k.Name), key)
 	}
 	spelled := steppath.Text(key)
 	if k.Map {
@@ -140,7 +146,7 @@ func (k *keySet) add(key string, index int) (string, error) {
 		again = len(k.seen) == before
 	}
 	if again {
-		return "", runctx.Invalid("durable: loop %q: item %d has the duplicate key %q; give each item a key of its own", k.Name, index, key)
+		return "", fault.Invalid("durable: loop %q: item %d has the duplicate key %q; give each item a key of its own", k.Name, index, key)
 	}
 	return spelled, nil
 }

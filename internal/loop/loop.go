@@ -1,19 +1,21 @@
 // Package loop decides the order of a loop's items and of branches. What a step
-// does is package runctx's business.
+// does is package step's business.
 package loop
 
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"iter"
 	"slices"
-	"strconv"
 	"sync"
-	"sync/atomic"
 
+	"github.com/durable/durable/internal/history"
+	"github.com/durable/durable/internal/history/record"
+	"github.com/durable/durable/internal/lifecycle"
 	"github.com/durable/durable/internal/runctx"
+	"github.com/durable/durable/internal/sched"
+	"github.com/durable/durable/internal/step"
 )
 
 // Options is how a loop goes.
@@ -22,7 +24,7 @@ type Options struct {
 	Concurrency int
 	KeepGoing   bool
 	// OnChange applies when none of a list's recorded items is in it.
-	OnChange runctx.OnChange
+	OnChange history.OnChange
 	// Map makes each item one call of the task Name, rather than a scope.
 	Map bool
 }
@@ -39,9 +41,6 @@ type Item[T any] struct {
 	byValue bool
 	// settled means that the item is a step whose outcome is recorded.
 	settled bool
-	// Probe means that the item is visited, with a context that has ended, only so
-	// that it registers its undo tasks. Its result does not count.
-	Probe bool
 }
 
 // Keyed reports whether the user gave the item its key.
@@ -54,8 +53,9 @@ type Failure struct {
 	Err   error
 }
 
-// Result is how a loop went, if nothing stopped it from outside.
+// Result is how a loop went.
 type Result struct {
+	// Name is empty if the loop was refused before it began.
 	Name   string
 	Total  int
 	Failed []Failure
@@ -66,180 +66,260 @@ type Body[T any] func(ctx context.Context, s *runctx.Scope, item Item[T]) error
 
 type loop[T any] struct {
 	Options
-	frame    *runctx.Frame
-	recorded runctx.Recorded
-	meter    *runctx.Meter
-	body     Body[T]
-	// begun is the place of the last item that was started, from 1. stoppedAfter is
-	// what it was when a failure stopped an earlier execution.
-	begun, stoppedAfter int
+	*frame
+	meter *lifecycle.Meter
+	body  Body[T]
+	// resumed means that an earlier execution may have been in the loop.
+	resumed bool
+	// extra is how many more items start although a replayed failure has stopped the
+	// loop, or -1 if that is not known yet.
+	extra int
 
-	stop   atomic.Bool
-	mu     sync.Mutex
-	failed []Failure
+	// state guards the rest, and the frame's note.
+	state sync.Mutex
+	// begun is the place of the last item that was started, from 1.
+	begun int
+	// stopping means that no new item starts, and fresh that this is not a replay of that.
+	stopping, fresh bool
+	failed          []Failure
 	// outside is the error of an item that was stopped, rather than failed.
 	outside error
-	// unbegun counts the items without a record that were stopped.
-	unbegun int
+	// live counts the items that did something new, and unbegun those without a
+	// record that were stopped.
+	live, unbegun int
 }
 
-func open[T any](ctx context.Context, o Options, body Body[T]) (*loop[T], error) {
-	frame, err := runctx.OpenFrame(ctx, o.Name, o.Concurrency)
+func open[T any](ctx context.Context, o Options, body Body[T]) (*loop[T], context.Context, error) {
+	f, ctx, err := openFrame(ctx, o.Name, o.Concurrency)
 	if err != nil {
-		return nil, err
+		return nil, ctx, err
 	}
-	l := &loop[T]{Options: o, frame: frame, recorded: frame.Scopes(), body: body}
-	if o.Map {
-		l.recorded = frame.Steps("", o.Name)
+	l := &loop[T]{Options: o, frame: f, body: body, extra: -1}
+	if r := f.run; r != nil {
+		if o.Map {
+			f.records.Map(o.Name)
+		} else if l.racy() {
+			f.compete()
+		}
+		earlier := r.History.Len() > 0 || r.Record.Run.Crashes > 0 || r.Legacy
+		l.resumed = earlier && (f.records.Len() > 0 || !f.scope.Item.Live())
 	}
-	return l, nil
+	return l, ctx, nil
 }
 
-// run starts the items in order and waits for them. total is -1 if it is not known.
-func (l *loop[T]) run(ctx context.Context, total int, items iter.Seq2[Item[T], error]) (res Result, err error) {
-	l.meter = l.frame.Meter(total)
-	// A Map needs no note: its recorded failures are met in order, on this goroutine.
-	racy := !l.Map && !l.KeepGoing && l.Concurrency > 1
-	if racy {
-		l.stoppedAfter, _ = strconv.Atoi(l.frame.StoppedAt(ctx))
+// racy reports whether it is a matter of timing which items a failure keeps from starting.
+func (l *loop[T]) racy() bool { return !l.KeepGoing && l.Concurrency > 1 }
+
+// has reports whether an item has a record and, if it is a step, an outcome.
+func (l *loop[T]) has(key string) (recorded, settled bool) {
+	if l.run == nil {
+		return false, false
+	}
+	return l.records.Has(key)
+}
+
+// start starts the items in order and waits for them. total is -1 if it is not known.
+func (l *loop[T]) start(ctx context.Context, total int, items iter.Seq2[Item[T], error]) (res Result, err error) {
+	outer, cut := ctx, l.stopped.Cut
+	if l.run != nil {
+		l.meter = l.run.Record.Meter(l.name, total, l.scope.Item.Parent != nil)
+	}
+	if cut != nil && l.run.Sched.CanEnd(ctx, cut) {
+		ctx = sched.End(ctx, cut)
 	}
 	whole := false
 	func() {
-		defer l.frame.Close()
+		defer l.group.Close()
 		res.Total, whole, err = l.dispatch(ctx, items)
 	}()
 	l.meter.End(whole)
-	if racy && !whole && len(l.failed) > 0 && l.begun > l.stoppedAfter {
-		l.frame.NoteStop(ctx, strconv.Itoa(l.begun))
+	if ctx != outer {
+		l.run.Sched.AwaitEnd(outer, cut, false)
+		l.run.Sched.Ended(outer, cut)
 	}
+	res.Name, res.Total = l.name, max(total, res.Total)
+	if err := cmp.Or(l.halted(), err); err != nil {
+		return res, err
+	}
+	if !whole {
+		l.noteEnd(ctx)
+	}
+	l.close(true, !whole || l.outside != nil || len(l.failed) > 0)
 
-	if err := cmp.Or(l.frame.Halted(), err); err != nil {
-		return Result{}, err
-	}
 	// A failure that stopped the loop is its outcome, whatever came after: the
 	// replay of a run that is being compensated must see what the first execution saw.
 	if failedFast := !l.KeepGoing && len(l.failed) > 0; !failedFast && (!whole || l.outside != nil) {
-		return Result{}, cmp.Or(l.outside, l.frame.Refusal(), ctx.Err())
+		return res, cmp.Or(l.outside, l.stoppedFromOutside(ctx))
 	}
 	slices.SortFunc(l.failed, func(a, b Failure) int { return a.Index - b.Index })
-	return Result{l.frame.Name(l.Name), max(total, res.Total), l.failed}, nil
+	res.Failed = l.failed
+	return res, nil
+}
+
+// stoppedFromOutside returns the end of the run or of the loop's context, or nil.
+func (l *loop[T]) stoppedFromOutside(ctx context.Context) error {
+	ended := l.ended(ctx)
+	if l.stopped.Cut != nil && ended != nil {
+		return ended // That came first.
+	}
+	return cmp.Or(l.refusal(), ended)
+}
+
+// noteEnd records how far a loop got that did not start all of its items.
+func (l *loop[T]) noteEnd(ctx context.Context) {
+	if l.run == nil || l.stopped.Seq != 0 && !l.fresh && l.live == 0 && l.begun <= l.stopped.Begun {
+		return
+	}
+	stop := record.Stop{Begun: l.begun}
+	if ended := l.run.Sched.AsRecorded(ctx); ended.Err() != nil && l.refusal() == nil {
+		stop.Cut = step.CutOf(ended, l.run)
+	}
+	if stop.Cut != nil || l.refusal() != nil || l.racy() && (l.stopped.Seq == 0 || l.stopped.Begun != l.begun) {
+		l.noteStop(&stop)
+	}
 }
 
 func (l *loop[T]) dispatch(ctx context.Context, items iter.Seq2[Item[T], error]) (count int, whole bool, _ error) {
-	left := l.recorded.Len()
+	// reached is how far an earlier execution got before the loop was stopped, or -1.
+	left, reached := 0, -1
+	if l.run != nil {
+		left = l.records.Len()
+	}
+	if l.stopped.Seq != 0 {
+		reached = l.stopped.Begun
+	}
 	whole = true
 	for item, err := range items {
 		if err != nil {
 			return count, false, err
 		}
 		count++
-		recorded, settled := l.recorded.Has(item.Key)
+		recorded, settled := l.has(item.Key)
 		if recorded {
 			left--
 		}
-		if l.stoppedAfter > 0 && count == l.stoppedAfter+1 {
-			l.frame.Await(0)
+		// What stopped the loop here may be about to do so again. A Map has met its
+		// recorded failures already, on this goroutine.
+		if count == reached+1 && !l.Map {
+			l.group.Await(0)
 		} else if !settled {
-			l.frame.Await(l.Concurrency - 1)
+			l.group.Await(l.Concurrency - 1)
 		}
-		if l.frame.Halted() != nil {
+		if l.halted() != nil {
 			return count, false, nil
 		}
 
 		// Once the loop is stopping, no new item starts. Those that an earlier
 		// execution began still finish, and register their undo tasks.
-		if !recorded && (l.stop.Load() || l.frame.Refusal() != nil || ctx.Err() != nil) {
-			visit, probe := l.mayHaveBegun()
-			if whole = whole && visit && !probe; !visit && left <= 0 {
+		if !l.begin(ctx, count, recorded || count <= reached, &reached) {
+			if whole = false; left <= 0 {
 				return count, false, nil
 			}
-			if item.Probe = probe; !visit {
-				continue
-			}
-		}
-		if !item.Probe {
-			l.begun = count
+			continue
 		}
 		if item.settled = settled; settled {
-			l.process(ctx, item, true) // A replay is quicker than a hand-off.
-		} else {
-			l.frame.Go(func() { l.process(ctx, item, recorded) })
+			l.process(ctx, item, true, nil) // A replay is quicker than a hand-off.
+			continue
 		}
+		c := l.contestOf(item.Key, false)
+		l.group.Go(c, func() { l.process(ctx, item, recorded, c) })
 	}
 	return count, whole, nil
 }
 
-// mayHaveBegun decides on an item without a record, in a loop that is stopping.
-// An earlier execution may have begun it all the same: it may call no step, or
-// have been in its first one, with an undo task registered before that. So items
-// are visited until as many have been stopped as could be in flight.
-//
-// After a failure of the loop's own, nothing else would keep an item's steps
-// from running, so the visit is a probe.
-func (l *loop[T]) mayHaveBegun() (visit, probe bool) {
-	if l.Map || !l.frame.Resumed {
-		return false, false
+// begin reports whether the item at a place starts. known means that an earlier
+// execution began it.
+func (l *loop[T]) begin(ctx context.Context, place int, known bool, reached *int) bool {
+	outside := !known && (l.refusal() != nil || l.ended(ctx) != nil)
+	l.state.Lock()
+	defer l.state.Unlock()
+	switch stopping := l.stopping || outside; {
+	case known:
+	case !stopping && *reached >= 0:
+		*reached = -1
+		l.noteStop(nil)
+	case stopping && (*reached >= 0 || !l.mayHaveBegunLocked()):
+		return false
+	case stopping && l.extra >= 0:
+		l.noteStop(&record.Stop{Begun: place + l.extra})
 	}
-	l.frame.Await(0)
+	l.begun = place
+	return true
+}
+
+// mayHaveBegunLocked decides on an item without a record, in a loop that is stopping
+// and has no note of how far it got. An earlier execution may have begun the item all
+// the same: it may call no step, or have been in its first one at a crash.
+func (l *loop[T]) mayHaveBegunLocked() bool {
+	if !l.resumed || l.fresh || l.Map && l.run.Legacy {
+		return false
+	}
+	if l.extra < 0 {
+		l.state.Unlock()
+		l.group.Await(0)
+		l.state.Lock()
+	}
 	if !l.KeepGoing && len(l.failed) > 0 {
-		return l.frame.Saga && l.unbegun < l.Concurrency-1, true
+		// The items in flight at a failure finish. The note would be there if any had.
+		if l.extra < 0 {
+			l.extra = max(0, l.Concurrency-1-l.live)
+		}
+		if l.fresh || l.extra == 0 {
+			return false
+		}
+		l.extra--
+		return true
 	}
-	return l.unbegun == 0 || l.frame.Saga && l.unbegun < l.Concurrency, false
+	// Format 1 has no record of an undo that an item registered before its first step.
+	legacySaga := l.run.Legacy && (l.run.Record.Detail().Saga || l.run.Record.Run.Crashes > 0)
+	return !l.Map && (l.outside == nil || legacySaga && l.unbegun < l.Concurrency)
 }
 
-func (l *loop[T]) process(ctx context.Context, item Item[T], recorded bool) {
-	if item.Probe {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithCancel(ctx)
-		cancel()
-	}
-	replayed, err := l.call(ctx, item)
-	stopped := stoppedBy(ctx, l.frame, err)
-	if stopped == nil && !item.Probe {
-		l.meter.Count(err, replayed)
-	}
-	if err == nil {
+func (l *loop[T]) process(ctx context.Context, item Item[T], recorded bool, c *sched.Contest) {
+	var err error
+	live, returned := !item.settled, false
+	l.shield(func() {
+		if l.Map {
+			err = l.body(ctx, l.scope, item)
+		} else {
+			inner, it := l.enter(ctx, item.Key, false, c)
+			err = l.body(inner, nil, item)
+			live = it == nil || it.Live()
+		}
+		returned = true
+	})
+	if !returned {
 		return
 	}
-	if stopped != nil || !l.KeepGoing {
-		l.stop.Store(true)
+	stopped := l.stoppedBy(ctx, err)
+	if stopped == nil {
+		l.meter.Count(err != nil, recorded && !live)
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if stopped == nil && !item.Probe {
+	if err != nil && stopped == nil {
+		l.blame(err, true)
+	}
+
+	l.state.Lock()
+	defer l.state.Unlock()
+	if live {
+		l.live++
+	}
+	switch {
+	case err == nil:
+	case stopped != nil:
+		if l.stopping, l.outside = true, cmp.Or(l.outside, stopped); !recorded {
+			l.unbegun++
+		}
+	default:
 		l.failed = append(l.failed, Failure{item.label(), item.Index, err})
-		return
+		if l.KeepGoing || l.stopping {
+			return
+		}
+		l.stopping, l.fresh = true, live || !l.resumed
+		if l.run != nil && l.racy() && l.fresh && l.begun > l.stopped.Begun {
+			l.noteStop(&record.Stop{Begun: l.begun})
+		}
 	}
-	if l.outside = cmp.Or(l.outside, stopped); !recorded {
-		l.unbegun++
-	}
-}
-
-func (l *loop[T]) call(ctx context.Context, item Item[T]) (replayed bool, err error) {
-	if l.Map {
-		return item.settled, l.body(ctx, l.frame.Scope, item)
-	}
-	inner, wasReplayed := l.frame.Enter(ctx, item.Key)
-	err = l.body(inner, nil, item)
-	return wasReplayed(), err
-}
-
-// stoppedBy returns what stopped an item or a branch from outside, or nil if its
-// error is its own.
-func stoppedBy(ctx context.Context, f *runctx.Frame, err error) error {
-	if err == nil {
-		return nil
-	}
-	if halted := f.Halted(); halted != nil {
-		return halted
-	}
-	if refusal := f.Refusal(); refusal != nil && errors.Is(err, refusal) {
-		return refusal
-	}
-	if errors.Is(ctx.Err(), context.Canceled) && errors.Is(err, context.Canceled) {
-		return ctx.Err()
-	}
-	return nil
 }
 
 // label names an item in an error: by its key, by its value if that is short and

@@ -17,7 +17,10 @@ import (
 // preamble has the length and the checksum of the two JSON parts, so that a
 // reader can stop after either.
 const (
-	preambleFormat = "durable1 %08x %08x %08x %08x\n"
+	preambleFormat = "durable%1d %08x %08x %08x %08x\n"
+	// format is in every entry, so that a process of an older one, which checked the
+	// store's mark only when it opened it, cannot go on with a newer run.
+	format = 2
 	preambleSize   = 45
 
 	// How much to ask for at first, when reading a header and when reading changes.
@@ -69,7 +72,7 @@ func newEntry(slot int64, h header, changes []change, values *valueArea) (*entry
 	if err := errors.Join(err1, err2); err != nil {
 		return nil, fmt.Errorf("blob: encoding a commit: %w", err)
 	}
-	preamble := fmt.Appendf(nil, preambleFormat, len(head), checksum(head), len(body), checksum(body))
+	preamble := fmt.Appendf(nil, preambleFormat, format, len(head), checksum(head), len(body), checksum(body))
 	if h.Run != nil {
 		h.Run.anchor(slot, int64(preambleSize+len(head)+len(body)))
 	}
@@ -86,10 +89,13 @@ func (s *Store) readEntry(ctx context.Context, log logID, slot int64, withChange
 	if err != nil {
 		return nil, err
 	}
-	var headSize, headSum, bodySize, bodySum uint32
-	_, err = fmt.Sscanf(string(data[:min(len(data), preambleSize)]), preambleFormat, &headSize, &headSum, &bodySize, &bodySum)
+	var version, headSize, headSum, bodySize, bodySum uint32
+	_, err = fmt.Sscanf(string(data[:min(len(data), preambleSize)]), preambleFormat, &version, &headSize, &headSum, &bodySize, &bodySum)
 	if err != nil {
 		return nil, describe("reading", key, errDamaged)
+	}
+	if version > format {
+		return nil, describe("reading", key, fmt.Errorf("it has format %d, which this release cannot read; upgrade", version))
 	}
 	headEnd := preambleSize + int64(headSize)
 	base, need := headEnd+int64(bodySize), headEnd

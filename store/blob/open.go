@@ -139,16 +139,25 @@ func start(ctx context.Context, o objects, cfg config) (*Store, error) {
 	return newStore(o, cfg), nil
 }
 
-const formatText = "durable blob store, format 1\n"
+// The marks of the formats. Entries of format 1 are read as they are.
+const (
+	formatText  = "durable blob store, format 2\n"
+	format1Text = "durable blob store, format 1\n"
+)
 
-// checkFormat marks a new store, refuses one that it cannot read, and makes sure
-// that the service refuses to create an object twice. Some that speak the S3
-// protocol accept the condition and ignore it.
+// checkFormat marks a new store or one of an older format, refuses one that it cannot
+// read, and makes sure that the service refuses to create an object twice. Some that
+// speak the S3 protocol accept the condition and ignore it.
 func checkFormat(ctx context.Context, o objects) error {
-	for range 3 {
+	overwritten := false
+	for range 5 {
 		text, err := o.read(ctx, formatKey, 0, 100)
 		marked := err == nil
 		switch {
+		case marked && string(text) == format1Text:
+			if marked = false; o.remove(ctx, formatKey) != nil {
+				return fmt.Errorf("blob: %s must be replaced to upgrade the store; check that you may delete from the bucket", formatKey)
+			}
 		case marked && string(text) != formatText:
 			return fmt.Errorf("blob: %s says %q, a format that this release cannot read; upgrade, or use another prefix", formatKey, text)
 		case !marked && !errors.Is(err, errMissing):
@@ -157,8 +166,10 @@ func checkFormat(ctx context.Context, o objects) error {
 		switch err := o.create(ctx, formatKey, []byte(formatText)); {
 		case err != nil && !errors.Is(err, errExists):
 			return fmt.Errorf("%w; check that the bucket exists and that you may write to it", err)
-		case marked && err == nil:
+		case marked && err == nil && overwritten:
 			return errors.New("blob: the service ignores create-if-absent (If-None-Match), so it cannot keep two owners apart; use one that has conditional writes")
+		case marked && err == nil:
+			overwritten = true // Once, it may be another process that was upgrading.
 		case marked:
 			return nil
 		}

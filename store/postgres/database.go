@@ -19,6 +19,8 @@ import (
 
 // database is the [sqlstore.Backend] for PostgreSQL.
 type database struct {
+	// old means that the tables have been left in an older format.
+	old bool
 	options
 	// name says which database this is in errors, without the password.
 	name    string

@@ -40,6 +40,7 @@ var _ interface {
 	store.Dispatcher
 	store.Scheduler
 	store.Watcher
+	store.Tracker
 	store.Leaser
 	store.Transactor
 	store.Maintainer
@@ -49,9 +50,9 @@ var _ interface {
 type Option func(*options)
 
 type options struct {
-	schema    string
-	mustExist bool
-	lease     time.Duration
+	schema                string
+	mustExist, keepFormat bool
+	lease                 time.Duration
 }
 
 const (
@@ -68,6 +69,11 @@ func Schema(name string) Option { return func(o *options) { o.schema = name } }
 // MustExist makes it an error if the store's tables are not there, instead of
 // creating them.
 func MustExist() Option { return func(o *options) { o.mustExist = true } }
+
+// KeepFormat leaves the tables of an older release as they are, so that its programs
+// can go on using them. The store can then be read and not changed. Without it, opening
+// upgrades the tables, after which only this release and later ones can use them.
+func KeepFormat() Option { return func(o *options) { o.keepFormat = true } }
 
 // Lease sets how long this process keeps its runs after it was last heard from,
 // between 100 ms and a day. The default is four seconds. A longer lease rides
@@ -129,7 +135,7 @@ func New(ctx context.Context, pool *pgxpool.Pool, opts ...Option) (*Store, error
 		_ = db.Close()
 		return nil, fmt.Errorf("durable: cannot open %s: %w", db.name, err)
 	}
-	return &Store{shared: sqlstore.New(db, sqlstore.Config{MaxPause: min(o.lease/16, 250*time.Millisecond)}), db: db}, nil
+	return &Store{shared: sqlstore.New(db, sqlstore.Config{MaxPause: min(o.lease/16, 250*time.Millisecond), ReadOnly: db.old}), db: db}, nil
 }
 
 // DB returns a handle on the pool for the application's own statements. The

@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"hash/fnv"
+	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/durable/durable/store/internal/sqlstore"
 )
@@ -61,7 +63,24 @@ func (db *database) setUp(ctx context.Context) error {
 	db.dialect = newDialect(db.schema)
 	db.channel = fmt.Sprintf("durable_%x", uint64(db.lockID("")))
 
-	t := &tx{db: db, ctx: ctx, conn: conn.Conn(), eager: true}
+	const pause = 200 * time.Millisecond
+	for start := time.Now(); ; {
+		err := db.migrate(&tx{db: db, ctx: ctx, conn: conn.Conn(), eager: true})
+		var refusal *pgconn.PgError
+		deadlock := errors.As(err, &refusal) && refusal.Code == "40P01"
+		if !deadlock && !errors.Is(err, sqlstore.ErrInUse) || time.Since(start) >= sqlstore.UpgradeWait {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+			return err
+		case <-time.After(pause):
+		}
+	}
+}
+
+// migrate creates the tables or upgrades them, in one transaction.
+func (db *database) migrate(t *tx) error {
 	defer t.rollBack()
 	version, err := db.readFormat(t)
 	switch {
@@ -69,6 +88,9 @@ func (db *database) setUp(ctx context.Context) error {
 		return err
 	case version == 0 && db.mustExist:
 		return fmt.Errorf("the schema %q has no durable_* tables; check the address and the schema", db.schema)
+	case version > 0 && db.keepFormat:
+		db.old = true
+		return nil
 	}
 	t.Exec(`BEGIN ISOLATION LEVEL READ COMMITTED`)
 	t.Exec(`SET LOCAL idle_in_transaction_session_timeout = '10s'`)
@@ -82,7 +104,7 @@ func (db *database) setUp(ctx context.Context) error {
 	if !exists {
 		t.queue(`CREATE SCHEMA `+pgx.Identifier{db.schema}.Sanitize(), nil, nil)
 	}
-	if err := sqlstore.Migrate(t, version); err != nil {
+	if err := sqlstore.Migrate(t, version, func(int64) (bool, error) { return true, nil }); err != nil {
 		return err
 	}
 	if version == 0 {

@@ -17,6 +17,8 @@ import (
 
 // database is the [sqlstore.Backend] for SQLite.
 type database struct {
+	// old means that the tables have been left in an older format.
+	old bool
 	options
 	// name is the path as the user gave it. path and vfs are what SQLite gets.
 	name, path, vfs string

@@ -143,10 +143,10 @@ func (db *database) prepare() error {
 	for start := time.Now(); ; {
 		err := db.setUp(conn)
 		_ = conn.End()
-		if !db.Transient(err) {
+		waited := time.Since(start)
+		if !db.Transient(err) && (!errors.Is(err, sqlstore.ErrInUse) || waited >= sqlstore.UpgradeWait) {
 			return err
 		}
-		waited := time.Since(start)
 		time.Sleep(clock.Poll(rand.N(min(time.Millisecond+waited/4, 20*time.Millisecond)), waited))
 	}
 }
@@ -174,13 +174,16 @@ func (db *database) setUp(conn *sqliteconn.Conn) error {
 		return fmt.Errorf("its file system allows the journal mode %s but not WAL; use a local disk", mode)
 	case version == sqlstore.Format:
 		return nil
+	case version > 0 && db.keepFormat:
+		db.old = true
+		return nil
 	}
 
 	conn.Exec("BEGIN IMMEDIATE")
 	if version, err = readFormat(conn); err != nil || version == sqlstore.Format {
 		return err
 	}
-	if err := sqlstore.Migrate(conn, version); err != nil {
+	if err := sqlstore.Migrate(conn, version, db.Alive); err != nil {
 		return err
 	}
 	conn.Exec("COMMIT")

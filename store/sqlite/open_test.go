@@ -110,7 +110,7 @@ func TestRefusedUntouched(t *testing.T) {
 		{write("name,price\n"), nil, "not a database"},
 		{write(string(bytes.Repeat([]byte("name,price\n"), 1000))), nil, "not a database"},
 		{func(path string) { require.NoError(t, os.Mkdir(path, 0o700)) }, nil, "folder"},
-		{func(path string) { plain(t, path, "CREATE TABLE durable_format AS SELECT 2 AS version") }, nil, "format 2"},
+		{func(path string) { plain(t, path, "CREATE TABLE durable_format AS SELECT 3 AS version") }, nil, "format 3"},
 		{func(path string) { plain(t, path, "PRAGMA encoding = 'UTF-16'; CREATE TABLE app (n)") }, nil, "UTF-16"},
 		{func(path string) { plain(t, path, "CREATE TABLE app (n)") }, mustExist, "no durable_* tables"},
 		{write(""), mustExist, "no durable_* tables"},

@@ -18,7 +18,7 @@ import (
 
 // Store is a SQLite database of runs. It implements [store.Store],
 // [store.Signaler], [store.Dispatcher], [store.Scheduler], [store.Watcher],
-// [store.Transactor] and [store.Maintainer], and is safe for concurrent use.
+// [store.Tracker], [store.Transactor] and [store.Maintainer], and is safe for concurrent use.
 type Store struct {
 	*shared
 	db    *database
@@ -33,6 +33,7 @@ var _ interface {
 	store.Dispatcher
 	store.Scheduler
 	store.Watcher
+	store.Tracker
 	store.Transactor
 	store.Maintainer
 } = (*Store)(nil)
@@ -41,8 +42,8 @@ var _ interface {
 type Option func(*options)
 
 type options struct {
-	syncNormal, mustExist bool
-	vfs                   string
+	syncNormal, mustExist, keepFormat bool
+	vfs                               string
 }
 
 // SyncNormal makes commits several times faster by not waiting for the disk. A
@@ -55,6 +56,11 @@ func SyncNormal() Option { return func(o *options) { o.syncNormal = true } }
 // an error that wraps [io/fs.ErrNotExist], and a database without the store's
 // tables is an error too.
 func MustExist() Option { return func(o *options) { o.mustExist = true } }
+
+// KeepFormat leaves the tables of an older release as they are, so that its programs
+// can go on using them. The store can then be read and not changed. Without it, opening
+// upgrades the tables, after which only this release and later ones can use them.
+func KeepFormat() Option { return func(o *options) { o.keepFormat = true } }
 
 // VFS reads and writes the database through a file system that was registered
 // with the driver under this name, as by modernc.org/sqlite/vfs.Register. The
@@ -79,7 +85,7 @@ func Open(path string, opts ...Option) (*Store, error) {
 		return nil, fmt.Errorf("durable: cannot open %q: %w", path, advise(err))
 	}
 	return &Store{
-		shared: sqlstore.New(db, sqlstore.Config{OneWriter: true, MaxPause: 4 * time.Millisecond}),
+		shared: sqlstore.New(db, sqlstore.Config{OneWriter: true, MaxPause: 4 * time.Millisecond, ReadOnly: db.old}),
 		db:     db,
 	}, nil
 }

@@ -51,12 +51,13 @@ func Run(t *testing.T, fresh func(t *testing.T) Opener, opts ...Option) {
 		name  string
 		cases []testCase
 	}{
-		{"Store", slices.Concat(recordCases, stepCases, listCases, ownerCases, deleteCases)},
+		{"Store", slices.Concat(recordCases, stepCases, decisionCases, listCases, ownerCases, deleteCases)},
 		{"Signaler", signalCases},
 		{"Dispatcher", slices.Concat(takeCases, queueCases)},
 		{"Suspend", wakeCases},
 		{"Scheduler", scheduleCases},
 		{"Watcher", watchCases},
+		{"Tracker", trackerCases},
 		{"Leaser", leaseCases},
 		{"Transactor", transactCases},
 		{"Maintainer", maintainCases},

@@ -4,6 +4,7 @@
 package record
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"strings"
@@ -15,6 +16,8 @@ import (
 
 // Run is the detail of a run.
 type Run struct {
+	// Format is that under which the run's first step was recorded. Zero is 1.
+	Format int `json:"format,omitempty"`
 	// Seed is the random value behind idempotency keys and children's IDs.
 	Seed string `json:"seed"`
 	// Origin is the idempotency key of the step that started the run, if one did.
@@ -29,6 +32,12 @@ type Run struct {
 	Deadline time.Time     `json:"deadline,omitzero"`
 	// Cancel is the reason for a cancellation that has been noticed.
 	Cancel string `json:"cancel,omitempty"`
+	// TimedOut means that the workflow has been told that its Deadline has passed.
+	TimedOut bool `json:"timedOut,omitempty"`
+	// Suspensions counts the times that a worker put the run aside, and Resident
+	// means that its worker now keeps it in memory instead.
+	Suspensions int  `json:"suspensions,omitempty"`
+	Resident    bool `json:"resident,omitempty"`
 	// Linger is set once the workflow has been seen to call steps from its own
 	// goroutines while all of the engine's branches wait.
 	Linger bool `json:"linger,omitempty"`
@@ -39,7 +48,19 @@ type Run struct {
 	// tasks that were registered then.
 	Cause *errrec.Record `json:"cause,omitempty"`
 	Undos int            `json:"undos,omitempty"`
+	// SkipUndos lets the next execution compensate without the undos that the
+	// workflow no longer registers.
+	SkipUndos bool `json:"skipUndos,omitempty"`
 
+	// RetriedAt is the highest Seq at the time of the Retry that is under way. A
+	// failure with no higher one has not been tried since.
+	RetriedAt int64 `json:"retriedAt,omitempty"`
+	// Stale names steps without an input that were replayed after a retry had
+	// changed the results of a loop before them.
+	Stale []string `json:"stale,omitempty"`
+
+	// Only format 1 writes the next three.
+	//
 	// Blamed names the tasks whose failures the run's error wraps or, for a
 	// completed run, those that made loop items fail. Each is escaped as in a path.
 	Blamed []string `json:"blamed,omitempty"`
@@ -51,6 +72,13 @@ type Run struct {
 	FailedItems int    `json:"failedItems,omitempty"`
 	Loops       []Loop `json:"loops,omitempty"`
 }
+
+// Format is the format of a new run.
+const Format = 2
+
+// Legacy reports whether the run began under format 1, whose records lack the
+// engine's decisions.
+func (r *Run) Legacy() bool { return r.Format < 2 }
 
 // Loop is the progress of a loop.
 type Loop struct {
@@ -77,16 +105,66 @@ type Step struct {
 	// Unknown marks a failure after which the step's effect may have happened.
 	Unknown bool `json:"unknown,omitempty"`
 
-	// Seed, if set, stands in for the run's, which a rewind has replaced.
+	// Cut is set if the end of the call's context ended the call.
+	Cut *Cut `json:"cut,omitempty"`
+	// Lag is how far the step's race was behind the wall clock when the record was
+	// written, because of an outage.
+	Lag time.Duration `json:"lag,omitempty"`
+	// Held counts the interruptions of a wait that was over and let its rivals catch up.
+	Held int `json:"held,omitempty"`
+
+	// Seed, if set, stands in for the run's in the step's idempotency key.
 	Seed string `json:"seed,omitempty"`
 
 	// Run is the ID of the run that the step awaits. IDs are bytes, which JSON
 	// strings cannot hold.
-	Run      []byte   `json:"run,omitempty"`
+	Run []byte `json:"run,omitempty"`
+
 	Question string   `json:"question,omitempty"`
 	Choices  []string `json:"choices,omitempty"`
 	// Mailbox is the name of the signal that answers the question.
 	Mailbox string `json:"mailbox,omitempty"`
+	// Reworded counts the times that the question changed while it was open.
+	Reworded int `json:"reworded,omitempty"`
+	// Again means that the run has had another prompt of the same name.
+	Again bool `json:"again,omitempty"`
+}
+
+// Cut is how a context that the workflow made had ended.
+type Cut struct {
+	// Deadline tells a deadline from a cancellation.
+	Deadline bool `json:"deadline,omitempty"`
+	// Caused means that the cancellation came with a cause, as an errgroup's does.
+	Caused bool `json:"caused,omitempty"`
+	// By holds the Seqs of the failures that the cause wraps.
+	By []int64 `json:"by,omitempty"`
+}
+
+// Err returns the error of a context that has ended in this way.
+func (c *Cut) Err() error {
+	if c.Deadline {
+		return context.DeadlineExceeded
+	}
+	return context.Canceled
+}
+
+// Stop is the note of a loop that did not start all of its items, or of a Parallel
+// that called off its branches.
+type Stop struct {
+	// Begun is the place, from 1, of the last item that was started.
+	Begun int `json:"begun,omitempty"`
+	// Branch is the one whose failure called off the rest, escaped as in a path.
+	Branch string `json:"branch,omitempty"`
+	// Cut is set if a context stopped them, rather than an item or the run.
+	Cut *Cut `json:"cut,omitempty"`
+}
+
+// Blame is the note of the failures that a run ended with.
+type Blame struct {
+	Seqs []int64 `json:"seqs,omitempty"`
+	// Last adds the failures that no step followed, and All every failure.
+	Last bool `json:"last,omitempty"`
+	All  bool `json:"all,omitempty"`
 }
 
 // Attempt is one attempt of a step.
@@ -138,7 +216,7 @@ func Clip(text string, limit int) string {
 }
 
 // Encode returns the JSON of one of this package's records.
-func Encode[T Run | Step | Schedule | errrec.Record](v *T) []byte {
+func Encode[T Run | Step | Stop | Blame | Schedule | errrec.Record](v *T) []byte {
 	// Only a time past the year 9999 fails, and Instant keeps those out.
 	data, _ := json.Marshal(v)
 	return data

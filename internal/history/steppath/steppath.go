@@ -32,8 +32,19 @@ const (
 	Start  = "start"
 	Await  = "await"
 	Race   = "race"
-	Stop   = "stop"
 	Undo   = "undo"
+)
+
+// The kinds of note: a decision of the engine's, kept among a run's steps.
+const (
+	// Stop says where a loop was stopped.
+	Stop = "stop"
+	// At says where a loop stood on its branch.
+	At = "at"
+	// Shared says that several goroutines made equal calls.
+	Shared = "shared"
+	// Blame says which failures a run ended with.
+	Blame = "blame"
 )
 
 // Name spells the name of a task of a kind.

@@ -4,6 +4,7 @@ package goroutine
 import (
 	"bytes"
 	"runtime"
+	"runtime/debug"
 	"strconv"
 )
 
@@ -18,14 +19,26 @@ const (
 	Root
 	// Branch is under a loop's item or a branch with a goroutine of its own.
 	Branch
+	// Step is under the function of a step.
+	Step
 	// Tx is under the function of a TxStep.
 	Tx
 )
 
 // Enter calls fn with the mark on the stack.
-func Enter(m Mark, fn func()) { frames[m](fn) }
-
-var frames = [...]func(func()){Root: root, Branch: branch, Tx: tx}
+func Enter(m Mark, fn func()) {
+	// Direct calls keep fn off the heap.
+	switch m {
+	case Root:
+		root(fn)
+	case Branch:
+		branch(fn)
+	case Step:
+		step(fn)
+	default:
+		tx(fn)
+	}
+}
 
 //go:noinline
 func root(fn func()) { fn() }
@@ -34,11 +47,14 @@ func root(fn func()) { fn() }
 func branch(fn func()) { fn() }
 
 //go:noinline
+func step(fn func()) { fn() }
+
+//go:noinline
 func tx(fn func()) { fn() }
 
 // returns holds the return address that each mark leaves on a stack. Comparing
 // addresses spares the cost of resolving them to names.
-var returns = func() (pcs [len(frames)]uintptr) {
+var returns = func() (pcs [Tx + 1]uintptr) {
 	for m := Root; m <= Tx; m++ {
 		Enter(m, func() { runtime.Callers(2, pcs[m:m+1]) })
 	}
@@ -68,6 +84,16 @@ func ID() uint64 {
 	var buf [40]byte
 	line := bytes.TrimPrefix(buf[:runtime.Stack(buf[:], false)], []byte("goroutine "))
 	digits, _, _ := bytes.Cut(line, []byte(" "))
+	id, _ := strconv.ParseUint(string(digits), 10, 64)
+	return id
+}
+
+// Parent returns the number of the goroutine that started the calling one, or
+// zero. It takes tens of microseconds.
+func Parent() uint64 {
+	_, origin, _ := bytes.Cut(debug.Stack(), []byte("\ncreated by "))
+	line, _, _ := bytes.Cut(origin, []byte("\n"))
+	_, digits, _ := bytes.Cut(line, []byte(" in goroutine "))
 	id, _ := strconv.ParseUint(string(digits), 10, 64)
 	return id
 }

@@ -331,7 +331,7 @@ func checkFindsFaults(r *rig) {
 	require.NoError(r, s.Commit(r.ctx, req))
 	Create(r, s, Pending("hidden"))
 	Exec(r, s, `DELETE FROM durable_large`)
-	Exec(r, s, `UPDATE durable_runs SET stage = 0`)
+	Exec(r, s, `UPDATE durable_runs SET phase = 0`)
 	faults, err := s.Check(r.ctx, store.CheckRequest{})
 	require.NoError(r, err)
 	require.Equal(r, []string{"1 steps have lost their output", "1 runs are hidden from workers, or offered to them wrongly"}, faults)

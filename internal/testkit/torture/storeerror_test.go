@@ -222,7 +222,7 @@ func TestFullDiskInsideTxStep(t *testing.T) {
 func TestCancelAfterStoreError(t *testing.T) {
 	t.Parallel()
 	virtual(t, func(t *testing.T) {
-		j, g := job{ID: "trip", Flow: "trip", Size: 2}, &trigger{turn: 2, outage: time.Hour}
+		j, g := job{ID: "trip", Flow: "trip", Size: 2}, &trigger{turn: 3, outage: time.Hour}
 		r := storeFaults[0].rig(t, g)
 		_, err := r.outcome(t.Context(), underRun, j)
 		require.ErrorIs(t, err, errInjected)

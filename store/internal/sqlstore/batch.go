@@ -35,17 +35,19 @@ type head struct {
 	wakes             int64
 	// awaited is set once any run has waited for this one.
 	awaited bool
+	// cancelled means that the run has been asked to cancel.
+	cancelled bool
 	// lastLarge is at least the highest seq that the run has in durable_large.
 	lastLarge    int64
 	created, due time.Time
 }
 
-const headColumns = `num, epoch, owner, status, wakes, awaited, last_large, created, due`
+const headColumns = `num, epoch, owner, status, wakes, awaited, last_large, created, due, CASE WHEN cancel = '' THEN 0 ELSE 1 END`
 
 func scanHead(r Row) *head {
 	return &head{
 		num: r.Int(0), epoch: r.Int(1), owner: r.Int(2), status: statusAt(r, 3), wakes: r.Int(4),
-		awaited: r.Int(5) != 0, lastLarge: r.Int(6), created: fromMicro(r.Int(7)), due: timeAt(r, 8),
+		awaited: r.Int(5) != 0, lastLarge: r.Int(6), created: fromMicro(r.Int(7)), due: timeAt(r, 8), cancelled: r.Int(9) != 0,
 	}
 }
 

@@ -17,7 +17,7 @@ WHERE input IS NULL AND NOT EXISTS (SELECT 1 FROM @large WHERE run = r.num AND s
   OR output IS NULL AND NOT EXISTS (SELECT 1 FROM @large WHERE run = r.num AND seq = 0)`},
 	{"%d runs have an unknown status", `@runs WHERE status NOT IN ` + finishedStatuses + ` AND status NOT IN ` + unfinishedStatuses},
 	{"%d runs are hidden from workers, or offered to them wrongly", `@runs
-WHERE (stage > 0) <> (owner IS NULL AND due IS NOT NULL AND status IN ('pending', 'waiting', 'interrupted'))`},
+WHERE (phase > 0) <> (owner IS NULL AND due IS NOT NULL AND status IN ('pending', 'waiting', 'interrupted'))`},
 	{"%d waits for another run name a run that is missing", `@awaits a WHERE NOT EXISTS (SELECT 1 FROM @runs WHERE num = a.run)
   OR NOT EXISTS (SELECT 1 FROM @runs r WHERE r.num = a.awaited AND r.awaited = 1)`},
 }
@@ -28,7 +28,7 @@ func Check(ctx context.Context, s *Store) ([]string, error) {
 	err := s.read(ctx, func(tx Tx) error {
 		faults = nil
 		for _, rule := range invariants {
-			tx.Query(`SELECT count(*) FROM `+rule.query, func(r Row) {
+			tx.Query(`SELECT count(*) FROM `+s.forFormat(rule.query), func(r Row) {
 				if n := r.Int(0); n > 0 {
 					faults = append(faults, fmt.Sprintf(rule.fault, n))
 				}

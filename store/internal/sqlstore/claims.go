@@ -113,7 +113,7 @@ const abandon = `UPDATE @runs SET owner = NULL, lane = 0,
   crashes = crashes + CASE WHEN status IN ('running', 'compensating') THEN 1 ELSE 0 END,
   status = CASE WHEN status IN ('running', 'compensating', 'waiting') THEN 'interrupted' ELSE status END,
   due = CASE WHEN status IN ('running', 'compensating', 'waiting') THEN created ELSE due END,
-  stage = CASE WHEN status IN ('running', 'compensating', 'waiting') THEN 2
+  phase = CASE WHEN status IN ('running', 'compensating', 'waiting') THEN 2
     WHEN status IN ('pending', 'interrupted') AND due IS NOT NULL THEN 1 ELSE 0 END
 WHERE `
 

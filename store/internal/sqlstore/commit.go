@@ -36,6 +36,7 @@ func (s *Store) checkCommit(req *store.CommitRequest) error {
 
 func (s *Store) endCommit(req *store.CommitRequest, err error) {
 	switch {
+	case errors.Is(err, store.ErrCancelPending):
 	case errors.Is(err, store.ErrLost), req.Release && err == nil:
 		s.claims.forget(req.Claim)
 	case req.Release:
@@ -101,7 +102,7 @@ func (s *Store) Transact(ctx context.Context, req store.TransactRequest) error {
 		err = store.ErrClosed
 	case refusal != nil && !errors.Is(err, ErrUnderTx):
 		err = refusal
-	case errors.Is(err, store.ErrRejected):
+	case errors.Is(err, store.ErrRejected), errors.Is(err, store.ErrCancelPending):
 	default:
 		err = s.describe(err)
 	}
@@ -113,6 +114,9 @@ func (b *batch) commit(req *store.CommitRequest) error {
 	h := b.heads[req.Claim.RunID]
 	if h == nil || h.epoch != req.Claim.Epoch || h.owner == 0 {
 		return store.ErrLost
+	}
+	if req.UnlessCancelled && h.cancelled {
+		return store.ErrCancelPending
 	}
 	b.dropSteps(h, req)
 	b.putSteps(h, req.Steps)
@@ -131,6 +135,7 @@ func (b *batch) commit(req *store.CommitRequest) error {
 		b.dropSignals(req.Claim.RunID)
 	}
 	if req.DropCancel {
+		h.cancelled = false
 		b.tx.Exec(`UPDATE @runs SET cancel = '' WHERE num = $1`, Int(h.num))
 	}
 	if req.Suspend != nil {
@@ -150,8 +155,8 @@ func (b *batch) putState(h *head, state *store.State, release bool) {
 	}
 	if state == nil {
 		if release {
-			b.tx.Exec(`UPDATE @runs SET owner = NULL, stage = $2, lane = 0 WHERE num = $1`,
-				Int(h.num), stage(0, h.status, h.created, h.due))
+			b.tx.Exec(`UPDATE @runs SET owner = NULL, phase = $2, lane = 0 WHERE num = $1`,
+				Int(h.num), phase(0, h.status, h.created, h.due))
 		}
 		return
 	}
@@ -164,9 +169,9 @@ func (b *batch) putState(h *head, state *store.State, release bool) {
 	}
 	putLarge(b.tx, h.num, seqOutput, state.Output, h.lastLarge >= seqOutput)
 	h.status, h.due, h.lastLarge = state.Status, state.Due, max(h.lastLarge, lastLargeOf(state))
-	b.tx.Exec(`UPDATE @runs SET owner = $2, stage = $3, lane = 0, last_large = $4,
+	b.tx.Exec(`UPDATE @runs SET owner = $2, phase = $3, lane = 0, last_large = $4,
   status = $5, due = $6, finished = $7, crashes = $8, output = $9, error = $10, detail = $11 WHERE num = $1`,
-		Int(h.num), ownerValue(h.owner), stage(h.owner, h.status, h.created, h.due), Int(h.lastLarge),
+		Int(h.num), ownerValue(h.owner), phase(h.owner, h.status, h.created, h.due), Int(h.lastLarge),
 		Text(state.Status), instant(state.Due), instant(state.Finished), Int(state.Crashes),
 		inline(state.Output), jsonText(state.Error), jsonText(state.Detail))
 	if h.awaited && settled(h.status) {

@@ -57,9 +57,9 @@ type copier struct {
 type table struct{ name, columns, kinds string }
 
 var (
-	runsTable = table{`@runs`, `id, epoch, owner, status, stage, lane, wakes, awaited, last_large, created, due, finished, crashes,
+	runsTable = table{`@runs`, `id, epoch, owner, status, phase, lane, wakes, awaited, last_large, created, due, finished, crashes,
   priority, workflow, queue, queue_key, parent, long_id, fingerprint, cancel, input, output, error, detail`, "riitiiiiiiiiiittrrrbttttt"}
-	stepsTable     = table{`@steps`, `run, seq, status, size, started, duration, fingerprint, path, output, detail`, "iitiiibttt"}
+	stepsTable     = table{`@steps`, `run, seq, status, size, started, duration, fingerprint, path, output, detail, needs`, "iitiiibtttr"}
 	largeTable     = table{`@large`, `run, seq, value`, "iit"}
 	signalsTable   = table{`@signals`, `run_id, name, sent, payload`, "rrir"}
 	keysTable      = table{`@signal_keys`, `run_id, name, dedup, sent`, "rrri"}
@@ -104,10 +104,10 @@ func (c *copier) transaction(o *op, fn func(*batch, *Copied)) error {
 }
 
 // rows streams the rows whose first column is from, making it to.
-func (c *copier) rows(b *batch, t table, from, to Value, order string) (n int) {
+func (c *copier) rows(b *batch, t table, from, to Value, rest string) (n int) {
 	first, _, _ := strings.Cut(t.columns, ",")
 	insert := t.insert()
-	c.from.Query(`SELECT `+t.columns+` FROM `+t.name+` WHERE `+first+` = $1`+order, func(r Row) {
+	c.from.Query(`SELECT `+t.columns+` FROM `+t.name+` WHERE `+first+` = $1`+rest, func(r Row) {
 		if b.err != nil {
 			return
 		}
@@ -202,7 +202,8 @@ func (c *copier) runs() error {
 				switch {
 				case r.to != 0:
 					total.Runs++
-					total.Steps += c.rows(b, stepsTable, Int(r.from), Int(r.to), "")
+					total.Steps += c.rows(b, stepsTable, Int(r.from), Int(r.to), ` AND status <> 'note'`)
+					c.rows(b, stepsTable, Int(r.from), Int(r.to), ` AND status <> 'completed' AND status = 'note'`)
 					c.rows(b, largeTable, Int(r.from), Int(r.to), "")
 					c.mailbox(b, r.row[0], total)
 				case r.present:

@@ -24,9 +24,9 @@ func (s *Store) Count(ctx context.Context, req store.CountRequest) ([]store.Coun
 WHERE status IN `+finishedStatuses+` GROUP BY status, workflow, queue`,
 				func(r Row) { counts.add(scanGroup(r), int(r.Int(3)), 0, time.Time{}) })
 		}
-		tx.Query(`SELECT status, workflow, queue, count(*),
-  count(CASE WHEN stage > 0 AND due <= $1 THEN 1 END), min(CASE WHEN stage > 0 AND due <= $1 THEN due END)
-FROM @runs {by runs_listed} WHERE status IN `+unfinishedStatuses+` AND owner IS NULL GROUP BY status, workflow, queue`,
+		tx.Query(s.forFormat(`SELECT status, workflow, queue, count(*),
+  count(CASE WHEN phase > 0 AND due <= $1 THEN 1 END), min(CASE WHEN phase > 0 AND due <= $1 THEN due END)
+FROM @runs {by runs_listed} WHERE status IN `+unfinishedStatuses+` AND owner IS NULL GROUP BY status, workflow, queue`),
 			func(r Row) { counts.add(scanGroup(r), int(r.Int(3)), int(r.Int(4)), timeAt(r, 5)) }, Int(req.Now.UnixMicro()))
 
 		// What an owned run counts as depends on whether its owner lives.

@@ -63,13 +63,13 @@ func (b *batch) insertRun(c *creation) {
 	if len(c.req.ID) > maxKey {
 		longID = raw(c.req.ID)
 	}
-	b.tx.Insert(`INSERT INTO @runs (id, long_id, epoch, owner, stage, last_large,
+	b.tx.Insert(`INSERT INTO @runs (id, long_id, epoch, owner, phase, last_large,
   workflow, parent, queue, queue_key, priority, created, input, fingerprint,
   status, due, finished, crashes, output, error, detail, lane, wakes, awaited, cancel)
 VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21, 0, 0, 0, '')
 ON CONFLICT (id) DO NOTHING`, &c.num,
 		raw(key(c.req.ID)), longID, Int(c.epoch), ownerValue(c.owner),
-		stage(c.owner, state.Status, spec.Created, state.Due), Int(lastLargeOf(state)),
+		phase(c.owner, state.Status, spec.Created, state.Due), Int(lastLargeOf(state)),
 		Text(spec.Workflow), raw(spec.Parent), Text(spec.Queue), raw(spec.QueueKey), Int(spec.Priority),
 		Int(spec.Created.UnixMicro()), inline(spec.Input), blob(spec.Fingerprint),
 		Text(state.Status), instant(state.Due), instant(state.Finished), Int(state.Crashes),
@@ -113,7 +113,7 @@ func (s *Store) Acquire(ctx context.Context, req store.AcquireRequest) (store.Ru
 			b.tx.Exec(abandon+`num = $1`, Int(h.num))
 		}
 		h.owner, h.epoch = b.owner, NewID()
-		b.tx.Exec(`UPDATE @runs SET owner = $2, epoch = $3, stage = 0 WHERE num = $1`, Int(h.num), Int(h.owner), Int(h.epoch))
+		b.tx.Exec(`UPDATE @runs SET owner = $2, epoch = $3, phase = 0 WHERE num = $1`, Int(h.num), Int(h.owner), Int(h.epoch))
 		b.own(h.num, func(r store.Run) { run, h.status, h.due = r, r.Status, r.Due })
 		b.flush()
 		return nil

@@ -136,10 +136,10 @@ func (p *plan) tidy() error {
 	}
 	for _, workflow := range p.req.Workflows {
 		if p.writing {
-			p.tx.Exec(`UPDATE @runs SET stage = 2 WHERE num IN
-  (SELECT num FROM @runs {by runs_asleep} WHERE stage = 1 AND workflow = $1 AND due <= $2 {skip})`, Text(workflow), Int(p.now))
+			p.tx.Exec(`UPDATE @runs SET phase = 2 WHERE num IN
+  (SELECT num FROM @runs {by runs_asleep} WHERE phase = 1 AND workflow = $1 AND due <= $2 {skip})`, Text(workflow), Int(p.now))
 		}
-		p.tx.Query(`SELECT due FROM @runs {by runs_asleep} WHERE stage = 1 AND workflow = $1 ORDER BY due LIMIT 1`, func(r Row) {
+		p.tx.Query(`SELECT due FROM @runs {by runs_asleep} WHERE phase = 1 AND workflow = $1 ORDER BY due LIMIT 1`, func(r Row) {
 			switch due := r.Int(0); {
 			case due > p.now:
 				p.later(due)
@@ -165,11 +165,11 @@ func (p *plan) later(at int64) {
 
 // selectLanes hops from the front of each of a workflow's lanes to the next.
 const selectLanes = `WITH RECURSIVE g (num) AS (
-  SELECT (SELECT num FROM @runs {by runs_ready} WHERE stage = 2 AND workflow = $1
+  SELECT (SELECT num FROM @runs {by runs_ready} WHERE phase = 2 AND workflow = $1
     ORDER BY queue, lane, priority DESC, created, num LIMIT 1)
   UNION
   SELECT (SELECT n.num FROM @runs n {by runs_ready}
-    WHERE n.stage = 2 AND n.workflow = $1 AND (n.queue, n.lane) >= (r.queue || '', r.lane + 1)
+    WHERE n.phase = 2 AND n.workflow = $1 AND (n.queue, n.lane) >= (r.queue || '', r.lane + 1)
     ORDER BY n.queue, n.lane, n.priority DESC, n.created, n.num LIMIT 1)
   FROM g CROSS JOIN @runs r WHERE r.num = g.num)
 SELECT ` + candidateColumns + `, r.lane FROM g CROSS JOIN @runs r WHERE r.num = g.num`
@@ -230,7 +230,7 @@ func (p *plan) readLanes(depth int) ([]candidate, error) {
 		}
 		var n int
 		p.tx.Query(`SELECT `+candidateColumns+` FROM @runs r {by runs_ready}
-WHERE stage = 2 AND workflow = $1 AND queue = $2 AND lane = $3 ORDER BY priority DESC, created, num LIMIT $4`, func(r Row) {
+WHERE phase = 2 AND workflow = $1 AND queue = $2 AND lane = $3 ORDER BY priority DESC, created, num LIMIT $4`, func(r Row) {
 			c := scanCandidate(r)
 			n++
 			c.lane, c.last = l, n == depth
@@ -310,7 +310,7 @@ func (p *plan) lock(since int) (missed bool, err error) {
 	fresh := slices.Clone(p.chosen[since:])
 	got := make([]bool, len(fresh))
 	for i, c := range fresh {
-		p.tx.Query(`SELECT 1 FROM @runs WHERE num = $1 AND stage > 0 AND due <= $2 AND queue = $3 AND queue_key = $4 AND crashes = $5 {skip}`,
+		p.tx.Query(`SELECT 1 FROM @runs WHERE num = $1 AND phase > 0 AND due <= $2 AND queue = $3 AND queue_key = $4 AND crashes = $5 {skip}`,
 			func(Row) { got[i] = true }, Int(c.num), Int(p.now), Text(c.queue), raw(c.key), Int(c.crashes))
 	}
 	err = p.tx.Flush()
@@ -344,7 +344,7 @@ func (p *plan) moveAside(blocked []candidate) {
 			moved[k] = true
 			sum := sha256.Sum256([]byte(c.key))
 			p.tx.Exec(`UPDATE @runs SET lane = $4 WHERE num IN (SELECT num FROM @runs {by runs_ready}
-  WHERE stage = 2 AND workflow = $1 AND queue = $2 AND lane = 0 AND queue_key = $3 {skip})`,
+  WHERE phase = 2 AND workflow = $1 AND queue = $2 AND lane = 0 AND queue_key = $3 {skip})`,
 				Text(c.lane.workflow), Text(c.queue), raw(c.key), Int(int64(binary.BigEndian.Uint64(sum[:])>>2)+1))
 		}
 	}
@@ -354,14 +354,14 @@ func (p *plan) moveAside(blocked []candidate) {
 func (p *plan) chooseOne() error {
 	var (
 		c                   candidate
-		epoch, owner, stage int64
+		epoch, owner, phase int64
 	)
-	query := `SELECT ` + candidateColumns + `, epoch, owner, stage FROM @runs r WHERE id = $1`
+	query := `SELECT ` + candidateColumns + `, epoch, owner, phase FROM @runs r WHERE id = $1`
 	if p.writing {
 		query += ` {lock}`
 	}
 	p.tx.Query(query, func(r Row) {
-		c, epoch, owner, stage = scanCandidate(r), r.Int(7), r.Int(8), r.Int(9)
+		c, epoch, owner, phase = scanCandidate(r), r.Int(7), r.Int(8), r.Int(9)
 	}, raw(key(p.req.RunID)))
 	if err := p.tx.Flush(); err != nil {
 		return err
@@ -371,7 +371,7 @@ func (p *plan) chooseOne() error {
 			return nil
 		}
 		c.due = p.now
-	} else if stage == stageNone {
+	} else if phase == phaseNone {
 		return nil
 	}
 	err := p.openGates([]string{c.queue})

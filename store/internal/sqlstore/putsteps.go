@@ -11,11 +11,11 @@ import (
 )
 
 const (
-	insertStep  = `INSERT INTO @steps (run, seq, status, size, started, duration, fingerprint, path, output, detail) `
-	stepWidth   = 10
+	insertStep  = `INSERT INTO @steps (run, seq, status, size, started, duration, fingerprint, path, output, detail, needs) `
+	stepWidth   = 11
 	replaceStep = ` ON CONFLICT (run, seq) DO UPDATE SET status = excluded.status, size = excluded.size,
   started = excluded.started, duration = excluded.duration, fingerprint = excluded.fingerprint,
-  path = excluded.path, output = excluded.output, detail = excluded.detail`
+  path = excluded.path, output = excluded.output, detail = excluded.detail, needs = excluded.needs`
 )
 
 // runStep is a step that waits to be inserted.
@@ -26,13 +26,13 @@ type runStep struct {
 
 func appendStep(args []Value, run Value, step *store.Step) []Value {
 	return append(args, run, Int(step.Seq), Text(step.Status), Int(len(step.Output)), instant(step.Started),
-		Int(step.Duration.Microseconds()), blob(step.Fingerprint), Text(step.Path), inline(step.Output), jsonText(step.Detail))
+		Int(step.Duration.Microseconds()), blob(step.Fingerprint), Text(step.Path), inline(step.Output), jsonText(step.Detail), needsValue(step.Needs))
 }
 
 func isLoneStep(req *store.CommitRequest) bool {
 	return len(req.Steps) == 1 && len(req.Steps[0].Output) <= maxInline &&
 		req.DropFrom <= 0 && len(req.Drop) == 0 && req.Spec == nil && req.State == nil &&
-		len(req.Consume) == 0 && !req.DropSignals && !req.DropCancel && req.Suspend == nil && !req.Release
+		len(req.Consume) == 0 && !req.DropSignals && !req.DropCancel && req.Suspend == nil && !req.Release && !req.UnlessCancelled
 }
 
 // commitLoneStep checks the claim and writes the step in one statement. If the
@@ -40,8 +40,8 @@ func isLoneStep(req *store.CommitRequest) bool {
 // leaves the step to a batch.
 func (s *Store) commitLoneStep(req *store.CommitRequest) (done bool, err error) {
 	args := appendStep(make([]Value, 0, stepWidth+1), raw(key(req.Claim.RunID)), &req.Steps[0])
-	changed, err := s.backend.Exec(insertStep+`SELECT num, $2, $3, $4, $5, $6, $7, $8, $9, $10 FROM @runs
-WHERE id = $1 AND epoch = $11 AND owner IS NOT NULL AND last_large < $2 {skip}`+replaceStep,
+	changed, err := s.backend.Exec(insertStep+`SELECT num, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11 FROM @runs
+WHERE id = $1 AND epoch = $12 AND owner IS NOT NULL AND last_large < $2 {skip}`+replaceStep,
 		append(args, Int(req.Claim.Epoch))...)
 	return changed > 0, err
 }

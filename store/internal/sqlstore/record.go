@@ -72,21 +72,21 @@ func statusAt(r Row, column int) store.Status {
 	return store.Status(status)
 }
 
-// The values of durable_runs.stage, which says which index Take finds a run in.
+// The values of durable_runs.phase, which says which index Take finds a run in.
 const (
-	stageNone   = 0
-	stageAsleep = 1 // to be made ready when its due time has come
-	stageReady  = 2
+	phaseNone   = 0
+	phaseAsleep = 1 // to be made ready when its due time has come
+	phaseReady  = 2
 )
 
-func stage(owner int64, status store.Status, created, due time.Time) Value {
+func phase(owner int64, status store.Status, created, due time.Time) Value {
 	switch {
 	case owner != 0 || due.IsZero() || !takeable(status):
-		return Int(stageNone)
+		return Int(phaseNone)
 	case due.After(created):
-		return Int(stageAsleep)
+		return Int(phaseAsleep)
 	default:
-		return Int(stageReady)
+		return Int(phaseReady)
 	}
 }
 

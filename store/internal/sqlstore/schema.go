@@ -78,6 +78,12 @@ var migrations = [...][]string{{
   paused BIGINT NOT NULL DEFAULT 0) {clustered}`,
 	`CREATE TABLE @starts (queue {text} NOT NULL, seq BIGINT NOT NULL, started BIGINT NOT NULL, PRIMARY KEY (queue, seq)) {clustered}`,
 	`CREATE TABLE @schedules (name {text} NOT NULL PRIMARY KEY, version BIGINT NOT NULL, detail {text} NOT NULL) {clustered}`,
+}, {
+	// A program of format 1 that still has the database open would misread the new
+	// records. Without this column, it can neither create a run nor take one.
+	`ALTER TABLE @runs RENAME COLUMN stage TO phase`,
+	`ALTER TABLE @steps ADD COLUMN needs {raw}`,
+	`CREATE INDEX durable_steps_needs ON @steps (needs) WHERE needs IS NOT NULL`,
 }}
 
 // ReadFormat returns the format of a database that has the table
@@ -95,18 +101,6 @@ func ReadFormat(tx Tx) (int64, error) {
 		return 0, errors.New("the table durable_format holds no version; the database is damaged")
 	}
 	return version, nil
-}
-
-// Migrate brings the tables from the given format, zero for none, to [Format].
-// The caller keeps other migrations out.
-func Migrate(tx Tx, from int64) error {
-	for _, statements := range migrations[from:] {
-		for _, statement := range statements {
-			tx.Exec(statement)
-		}
-	}
-	tx.Exec(`UPDATE @format SET version = $1`, Int(Format))
-	return tx.Flush()
 }
 
 // maxKey is the longest string that is indexed whole. PostgreSQL cannot index

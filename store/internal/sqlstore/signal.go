@@ -56,7 +56,7 @@ func (s *Store) Signals(ctx context.Context, req store.SignalsRequest) ([]store.
 	err := Use(ctx, s, func() error {
 		return s.backend.Read(ctx, len(names) > 1, func(tx Tx) error {
 			signals = nil
-			for _, name := range names {
+			for _, name := range present(tx, req.RunID, names) {
 				tx.Query(`SELECT id, payload, sent FROM @signals WHERE run_id = $1 AND name = $2 ORDER BY id LIMIT 1`, func(r Row) {
 					signals = append(signals, store.Signal{ID: r.Int(0), Name: name, Payload: bytesAt(r, 1), Sent: timeAt(r, 2)})
 				}, raw(key(req.RunID)), raw(key(name)))
@@ -71,6 +71,20 @@ func (s *Store) Signals(ctx context.Context, req store.SignalsRequest) ([]store.
 	return signals, nil
 }
 
+// present leaves out of many names those of which the run has no signal, in one query.
+func present(tx Tx, runID string, names []string) []string {
+	const few = 4
+	if len(names) <= few {
+		return names
+	}
+	has := map[string]bool{}
+	tx.Query(`SELECT DISTINCT name FROM @signals WHERE run_id = $1`, func(r Row) { has[stringAt(r, 0)] = true }, raw(key(runID)))
+	if tx.Flush() != nil {
+		return nil // The caller's Flush returns the error too.
+	}
+	return slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !has[key(name)] })
+}
+
 // Cancel implements [store.Signaler].
 func (s *Store) Cancel(ctx context.Context, req store.CancelRequest) error {
 	return s.write(ctx, &op{lock: []string{req.RunID}, apply: func(b *batch) error {
@@ -81,6 +95,7 @@ func (s *Store) Cancel(ctx context.Context, req store.CancelRequest) error {
 		case h.status.Finished():
 			return store.ErrFinished
 		}
+		h.cancelled = true
 		b.tx.Exec(`UPDATE @runs SET cancel = $2 WHERE num = $1 AND cancel = ''`, Int(h.num), Text(req.Reason))
 		b.wake(h)
 		return nil

@@ -26,6 +26,8 @@ type Config struct {
 	OneWriter bool
 	// MaxPause is the longest wait between attempts after a transient error.
 	MaxPause time.Duration
+	// ReadOnly means that the tables have been left in format 1.
+	ReadOnly bool
 }
 
 // Store holds the methods that the SQL stores share. They embed it, so each

@@ -61,7 +61,7 @@ func (b *batch) take(p *plan) {
 		}
 		// The run was found through an index. If that is damaged, the row knows better.
 		epoch := NewID()
-		b.tx.Exec(`UPDATE @runs SET status = 'running', owner = $2, epoch = $3, stage = 0 WHERE num = $1 AND stage > 0`,
+		b.tx.Exec(`UPDATE @runs SET status = 'running', owner = $2, epoch = $3, phase = 0 WHERE num = $1 AND phase > 0`,
 			Int(c.num), Int(b.owner), Int(epoch))
 		b.tx.Exec(dropAwaits, Int(c.num))
 		b.own(c.num, func(r store.Run) {

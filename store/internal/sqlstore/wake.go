@@ -8,7 +8,7 @@ import (
 
 const wakeRun = `UPDATE @runs SET wakes = wakes + 1,
   due = CASE WHEN status = 'waiting' AND owner IS NULL THEN created ELSE due END,
-  stage = CASE WHEN status = 'waiting' AND owner IS NULL THEN 2 ELSE stage END
+  phase = CASE WHEN status = 'waiting' AND owner IS NULL THEN 2 ELSE phase END
 WHERE num = $1`
 
 const dropAwaits = `DELETE FROM @awaits WHERE run = $1`

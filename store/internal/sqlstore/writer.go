@@ -76,6 +76,9 @@ func (s *Store) write(ctx context.Context, o *op) error {
 	if err := s.check(ctx); err != nil {
 		return err
 	}
+	if s.config.ReadOnly {
+		return errOldFormat
+	}
 	o.ctx = ctx
 	lead, err := s.writer.join(o)
 	if lead {
@@ -130,6 +133,9 @@ func (s *Store) writeApart(ctx context.Context, o *op) error {
 
 // writeSingly gives o a transaction of its own, without waiting for a turn.
 func (s *Store) writeSingly(ctx context.Context, o *op) error {
+	if s.config.ReadOnly {
+		return errOldFormat
+	}
 	if err := Use(ctx, s, func() error { return s.transaction([]*op{o}) }); err != nil {
 		return err
 	}

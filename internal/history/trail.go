@@ -1,0 +1,278 @@
+package history
+
+import (
+	"slices"
+	"sort"
+	"sync/atomic"
+
+	"github.com/durable/durable/internal/history/steppath"
+)
+
+// A branch makes the same calls on every replay until a retry mends one that had
+// failed. From there it is on a detour: it may make calls that it never made, and
+// leave out others, before it meets its old records again. Counting no longer says
+// which numbered call is which. So from its first failure on, a branch records
+// with each call what came before it, and on a detour it follows those links.
+
+// Trail is the way that one branch has taken. History.mu guards it.
+type Trail struct {
+	// frame is the one whose item or branch this is. outer is set instead for a
+	// goroutine with a Scope of its own.
+	frame *Frame
+	outer *Trail
+	// items means that this is a Map's: its calls come in no order, and have keys.
+	items bool
+
+	// linking is set from the first failure on. It is read without the lock.
+	linking atomic.Bool
+	detour  bool
+	// changed says whether a retry has changed the results of a loop on the way.
+	changed atomic.Int32
+	// last is the anchor of the latest call.
+	last uint64
+	// open holds the calls passed whose successors may still be claimed, oldest first.
+	open []junction
+	// mended holds the tasks whose calls were mended. Another call of one of them is
+	// taken to begin another item, whose records are not for this one.
+	mended []*task
+}
+
+// The values of Trail.changed: by an earlier execution, or by this one.
+const (
+	changedBefore = iota + 1
+	changedNow
+)
+
+// junction is a call from which recorded calls go on.
+type junction struct {
+	anchor uint64
+	// failure is set if they went on from its failure, which has been mended since.
+	failure *task
+	detour  bool
+}
+
+// link says what a record came after.
+type link struct {
+	after, self uint64
+	name, group uint64
+	id          hash
+	seq         int64
+	number      int
+	entry       *entry
+}
+
+// position is where a match is on its trail.
+type position struct {
+	task  *task
+	trail *Trail
+	// next means that the record was made directly after the trail's latest call.
+	next bool
+}
+
+const (
+	// maxSkipped bounds the records that one search passes over.
+	maxSkipped = 64
+	maxOpen    = 32
+)
+
+// trailOf returns the trail of a goroutine that has a scope of its own.
+func trailOf(s *Scope, branch *Trail) *Trail {
+	if s.parent == nil {
+		return branch
+	}
+	if s.trail == nil {
+		s.trail = &Trail{outer: trailOf(s.parent, branch)}
+	}
+	return s.trail
+}
+
+// tag returns the tag of a new call.
+func (t *Trail) tag() Tag {
+	if t.detour {
+		return Tag{t.last, Detour}
+	}
+	return Tag{After: t.last}
+}
+
+// after returns the links of the records that came directly after an anchor.
+func (x *index) after(anchor uint64) []link {
+	start := sort.Search(len(x.links), func(i int) bool { return x.links[i].after >= anchor })
+	end := start
+	for end < len(x.links) && x.links[end].after == anchor {
+		end++
+	}
+	return x.links[start:end]
+}
+
+// Outcome is how a call went.
+type Outcome struct {
+	Failed bool
+	// Mended means that it succeeded where it once had not, and Now that this
+	// execution saw to that.
+	Mended, Now bool
+}
+
+// Pass moves a call's trail on. The match must have the path and the tag of its record.
+func (h *History) Pass(m *Match, o Outcome) {
+	plain := !o.Failed && !o.Mended
+	for t := m.trail; plain && t != nil; t = t.outer {
+		plain = !t.linking.Load()
+	}
+	if plain {
+		return
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	anchor := anchorOf(m.Path)
+	for t := m.trail; t != nil; t = t.outer {
+		if t.frame != nil {
+			t.frame.outcome = Outcome{t.frame.outcome.Failed || o.Failed, t.frame.outcome.Mended || o.Mended, t.frame.outcome.Now || o.Now}
+		}
+		if !t.items && (t.linking.Load() || o.Failed || o.Mended) {
+			h.moveLocked(t, m, o, anchor)
+		}
+	}
+}
+
+func (h *History) moveLocked(t *Trail, m *Match, o Outcome, anchor uint64) {
+	detour := m.Tag.Marks&Detour != 0
+	// Calls from the workflow's own goroutines come in any order, so none of them
+	// says that the ones before are done with.
+	unordered := t != m.trail || t.outer == nil && m.Tag.Marks&Loose != 0
+	switch {
+	case unordered, m.Repeat:
+	case !detour, o.Failed && !o.Mended && t.wasMended(h, h.short(m.task.name)):
+		t.open = t.open[:0]
+	case !m.next:
+		t.open = slices.DeleteFunc(t.open, func(j junction) bool { return j.detour })
+	}
+	t.open = slices.DeleteFunc(t.open, func(j junction) bool {
+		return !slices.ContainsFunc(h.after(j.anchor), func(k link) bool {
+			return !k.entry.is(claimed) && (j.failure != nil || !unordered || k.entry.marks&Loose == 0)
+		})
+	})
+	if len(t.open) >= maxOpen {
+		t.open = slices.Delete(t.open, 0, 1)
+	}
+	if o.Mended {
+		t.open = append(t.open, junction{anchor, m.task, detour})
+		t.detour, anchor, detour = true, anchor|mendedBit, true
+		if !slices.ContainsFunc(t.mended, func(other *task) bool { return other.name == m.task.name }) && len(t.mended) < maxOpen {
+			t.mended = append(t.mended, m.task)
+		}
+	}
+	t.open, t.last = append(t.open, junction{anchor: anchor, detour: detour}), anchor
+	t.linking.Store(true)
+}
+
+func (t *Trail) wasMended(h *History, name uint64) bool {
+	return slices.ContainsFunc(t.mended, func(other *task) bool { return h.short(other.name) == name })
+}
+
+// Stale reports whether a record may have been made from results of a loop that
+// a retry has changed since.
+func (m *Match) Stale() bool {
+	changed := m.trail.changed.Load()
+	return changed == changedNow || changed == changedBefore && m.Tag.Marks&Detour == 0
+}
+
+// follow returns the link of the unclaimed record that stood where the call
+// stands, and the first record that it passed over to get there.
+func (m *matcher) follow(fits func(*link) bool) (found *link, passed *entry) {
+	t, open := m.task, m.trail.open
+	sleep := m.call.Kind == steppath.Sleep
+	for _, skip := range []int{0, maxSkipped} {
+		for _, j := range slices.Backward(open) {
+			// Where calls repeat, what followed a failure may have been the next item's.
+			// Sleeping again is harmless, and cutting a sleep short is not.
+			if j.failure != nil && (skip > 0 && (sleep || t.before > 1) || sleep && (t.before > 1 || j.failure.before > 1)) {
+				continue
+			}
+			budget := skip
+			if found, passed = m.search(j.anchor, &budget, fits); found != nil {
+				if j.failure == nil {
+					passed = nil
+				}
+				return found, passed
+			}
+		}
+	}
+	return nil, nil
+}
+
+func (m *matcher) search(anchor uint64, budget *int, fits func(*link) bool) (found *link, passed *entry) {
+	links := m.after(anchor)
+	for i := range links {
+		if k := &links[i]; k.group == m.task.group && !k.entry.is(claimed) && fits(k) {
+			return k, nil
+		}
+	}
+	for _, k := range links {
+		if *budget == 0 || k.entry.is(claimed) || m.trail.wasMended(m.History, k.name) {
+			continue
+		}
+		*budget--
+		for _, next := range []uint64{k.self | mendedBit, k.self} {
+			if found, _ = m.search(next, budget, fits); found != nil {
+				return found, k.entry
+			}
+		}
+	}
+	return nil, nil
+}
+
+// inTurn reports whether a record without a link, as format 1 has them, comes before
+// the next unclaimed call of every task that was mended.
+func (m *matcher) inTurn(seq int64) bool {
+	return !slices.ContainsFunc(m.trail.mended, func(t *task) bool {
+		next := t.first(func(e *entry) bool { return !e.is(linked) })
+		return next != nil && next.seq < seq
+	})
+}
+
+// number returns the number of the next call of a series, with its record if it has
+// one. at returns the record with a number, and the Seq of whatever has that number.
+func (m *matcher) number(s *series, at func(n int) (*entry, int64)) (int, *entry, error) {
+	t := m.task
+	e, seq := at(int(s.n) + 1)
+	for ; e != nil && e.is(claimed); e, seq = at(int(s.n) + 1) {
+		s.n++
+	}
+	if !m.trail.detour && s.free == 0 || s.from == stranger {
+		s.n++
+		return int(s.n), e, nil
+	}
+	if k, passed := m.follow(func(k *link) bool { return k.number > 0 && k.entry.is(byInput) == m.call.HasInput }); k != nil {
+		if passed != nil {
+			t.passed = passed
+		}
+		return k.number, k.entry, nil
+	}
+	if seq != 0 && (e == nil || !e.is(linked)) && m.inTurn(seq) {
+		s.n++
+		return int(s.n), e, nil
+	}
+	if t.passed != nil && t.passed.is(claimed) {
+		return 0, nil, misplaced(t)
+	}
+	for s.free = max(s.free, s.n) + 1; ; s.free++ {
+		if _, seq := at(int(s.free)); seq == 0 {
+			return int(s.free), nil, nil
+		}
+	}
+}
+
+// spareHere returns the spare record that a call with another input would have
+// got, or nil if there is none where the call stands.
+func (m *matcher) spareHere() *entry {
+	if !m.trail.detour {
+		return m.task.first((*entry).spare)
+	}
+	if k, _ := m.follow(func(k *link) bool { return k.entry.spare() }); k != nil {
+		return k.entry
+	}
+	if e := m.task.first(func(e *entry) bool { return e.spare() && !e.is(linked) }); e != nil && m.inTurn(e.seq) {
+		return e
+	}
+	return nil
+}
