@@ -2,6 +2,7 @@ package durable
 
 import (
 	"context"
+	"encoding/binary"
 	"fmt"
 	"time"
 
@@ -38,15 +39,22 @@ func Sleep(ctx context.Context, d time.Duration, opts ...WaitOption) error {
 	if s := runctx.From(ctx); s != nil {
 		now = s.Run.Env.Clock.Now()
 	}
-	return SleepUntil(ctx, now.Add(d), opts...)
+	return sleep(ctx, now.Add(d), int64(d), opts)
 }
 
 // SleepUntil is [Sleep] until an instant. A replay keeps the first execution's.
 func SleepUntil(ctx context.Context, t time.Time, opts ...WaitOption) error {
+	return sleep(ctx, t, t.UnixNano(), opts)
+}
+
+// sleep waits until an instant. given is the caller's own number, by which a retry
+// tells this sleep from another.
+func sleep(ctx context.Context, t time.Time, given int64, opts []WaitOption) error {
 	c, err := newWait(steppath.Sleep, "", opts)
 	if err != nil {
 		return err
 	}
+	binary.BigEndian.PutUint64(c.Sum[:], uint64(given))
 	if s := runctx.From(ctx); s != nil {
 		return step.Sleep(ctx, s, c, t)
 	}

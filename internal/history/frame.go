@@ -114,11 +114,6 @@ func (f *Frame) Reopened() bool { return f.contents.holds&reopened != 0 }
 // Waits reports whether a step in the frame was left waiting.
 func (f *Frame) Waits() bool { return f.contents.holds&waiting != 0 }
 
-// ItemWaits is [Frame.Waits] for one item or branch.
-func (f *Frame) ItemWaits(key string) bool {
-	return f.Waits() && f.h.waits[f.h.short(f.Scope.path+key+"/")]
-}
-
 // Has reports whether an item has a record and, if it is a step, an outcome.
 func (f *Frame) Has(key string) (recorded, settled bool) {
 	if f.Len() == 0 {

@@ -15,10 +15,8 @@ type index struct {
 	entries []entry // by group, then ID, then Seq
 	nests   []nest  // by parent, then child
 	links   []link  // by what they come after
-	// frames says what each loop, Parallel or Race holds, and waits which of their
-	// items and branches hold a wait.
+	// frames says what each loop, Parallel or Race holds.
 	frames map[uint64]contents
-	waits  map[uint64]bool
 	// outputs holds small results back to back, up to a budget.
 	outputs []byte
 

@@ -146,7 +146,8 @@ func (l *loader) index(step *store.Step, e *entry) {
 	if tag.After != 0 {
 		e.flags |= linked
 		l.links = append(l.links, link{
-			after: tag.After, self: anchorOf(step.Path), name: l.short(name), group: e.group, id: e.id, seq: e.seq, number: numberOf(key),
+			after: tag.After, self: anchorOf(step.Path), name: l.short(name), stem: l.short(stem(name)),
+			group: e.group, id: e.id, seq: e.seq, number: numberOf(key),
 		})
 	}
 	if scope != l.scope || !e.is(completed) {
@@ -177,9 +178,6 @@ func (l *loader) nest(scope string, e *entry) {
 		if slot := &l.recent[h%uint64(len(l.recent))]; inFrame && *slot != h {
 			*slot = h
 			l.nests = append(l.nests, nest{parent, h, e.seq})
-		}
-		if inFrame && e.is(waiting) {
-			put(&l.waits, h, true)
 		}
 		parent, inFrame = h, !inFrame && strings.Contains(scope[start:end], "#")
 		if inFrame {

@@ -3,7 +3,9 @@ package history
 import (
 	"slices"
 	"sort"
+	"strings"
 	"sync/atomic"
+	"unicode"
 
 	"github.com/durable/durable/internal/history/steppath"
 )
@@ -53,12 +55,12 @@ type junction struct {
 
 // link says what a record came after.
 type link struct {
-	after, self uint64
-	name, group uint64
-	id          hash
-	seq         int64
-	number      int
-	entry       *entry
+	after, self       uint64
+	name, stem, group uint64
+	id                hash
+	seq               int64
+	number            int
+	entry             *entry
 }
 
 // position is where a match is on its trail.
@@ -176,49 +178,78 @@ func (m *Match) Stale() bool {
 	return changed == changedNow || changed == changedBefore && m.Tag.Marks&Detour == 0
 }
 
-// follow returns the link of the unclaimed record that stood where the call
-// stands, and the first record that it passed over to get there.
+// search is one look for the record that stood where a call stands.
+type search struct {
+	*matcher
+	fits func(*link) bool
+	// from is where it starts, and budget how many records it may still pass over.
+	from   junction
+	budget int
+}
+
+// follow returns the link of the unclaimed record that stood where the call stands.
+// If that took passing over records that followed a failure, it returns the first of them.
 func (m *matcher) follow(fits func(*link) bool) (found *link, passed *entry) {
-	t, open := m.task, m.trail.open
-	sleep := m.call.Kind == steppath.Sleep
-	for _, skip := range []int{0, maxSkipped} {
-		for _, j := range slices.Backward(open) {
-			// Where calls repeat, what followed a failure may have been the next item's.
-			// Sleeping again is harmless, and cutting a sleep short is not.
-			if j.failure != nil && (skip > 0 && (sleep || t.before > 1) || sleep && (t.before > 1 || j.failure.before > 1)) {
-				continue
-			}
-			budget := skip
-			if found, passed = m.search(j.anchor, &budget, fits); found != nil {
-				if j.failure == nil {
-					passed = nil
-				}
+	for _, skip := range [...]int{0, maxSkipped} {
+		for _, j := range slices.Backward(m.trail.open) {
+			s := search{m, fits, j, skip}
+			if found, passed = s.after(j.anchor); found != nil && j.failure != nil {
 				return found, passed
+			} else if found != nil {
+				return found, nil
 			}
 		}
 	}
 	return nil, nil
 }
 
-func (m *matcher) search(anchor uint64, budget *int, fits func(*link) bool) (found *link, passed *entry) {
-	links := m.after(anchor)
+func (s *search) after(anchor uint64) (found *link, passed *entry) {
+	links := s.History.after(anchor)
 	for i := range links {
-		if k := &links[i]; k.group == m.task.group && !k.entry.is(claimed) && fits(k) {
+		if k := &links[i]; k.group == s.task.group && !k.entry.is(claimed) && s.fits(k) && s.sameSleep(k.entry) {
 			return k, nil
 		}
 	}
-	for _, k := range links {
-		if *budget == 0 || k.entry.is(claimed) || m.trail.wasMended(m.History, k.name) {
+	for i := range links {
+		k := &links[i]
+		if s.budget == 0 || k.entry.is(claimed) || s.beginsItem(k) {
 			continue
 		}
-		*budget--
-		for _, next := range []uint64{k.self | mendedBit, k.self} {
-			if found, _ = m.search(next, budget, fits); found != nil {
+		s.budget--
+		for _, next := range [...]uint64{k.self | mendedBit, k.self} {
+			if found, _ = s.after(next); found != nil {
 				return found, k.entry
 			}
 		}
 	}
 	return nil, nil
+}
+
+// sameSleep reports whether a sleep may have a record that followed a failure. Sleeping
+// again is harmless, and cutting a sleep short is not.
+func (s *search) sameSleep(e *entry) bool {
+	failure := s.from.failure
+	return s.call.Kind != steppath.Sleep || failure == nil || failure.before <= 1 && e.sum == s.call.Sum
+}
+
+// beginsItem reports whether a record is taken to belong to another item of a plain
+// loop: it is of a task that was mended or, where the call that is looked for
+// repeats, of one whose name begins with the same word.
+func (s *search) beginsItem(k *link) bool {
+	failure := s.from.failure
+	return s.trail.wasMended(s.History, k.name) || failure != nil && s.task.before > 1 && k.stem == s.short(stem(failure.name))
+}
+
+// stem returns a task's name up to the end of its first word.
+func stem(name string) string {
+	start := 0
+	if strings.HasPrefix(name, "$") {
+		start = strings.IndexByte(name, '.') + 1
+	}
+	if end := strings.IndexFunc(name[start:], func(r rune) bool { return !unicode.IsLetter(r) }); end >= 0 {
+		return name[:start+end]
+	}
+	return name
 }
 
 // inTurn reports whether a record without a link, as format 1 has them, comes before

@@ -64,14 +64,13 @@ func openFan(ctx context.Context, name string, branches []Branch) (*fan, context
 }
 
 // start runs a branch. done gets its result and its error, and whether that is its own.
-func (f *fan) start(ctx context.Context, i int, racing bool, done func(v Value, err error, own bool)) {
+func (f *fan) start(ctx context.Context, i int, done func(v Value, err error, own bool)) {
 	b, key := f.branches[i], steppath.Text(f.branches[i].Name)
-	c := f.contestOf(key, racing)
-	f.group.Go(c, func() {
+	f.group.Go(func() {
 		// Outside a run, nothing else tells the other branches of a panic.
 		v, err, own := Value{}, errPanicked, false
 		defer func() { done(v, err, own) }()
-		inner, _ := f.enter(ctx, key, true, c)
+		inner, _ := f.enter(ctx, key, true)
 		if f.shield(func() { v, err = b.Run(inner) }); err == nil {
 			return
 		}
@@ -132,7 +131,7 @@ func Parallel(ctx context.Context, name string, branches []Branch, keepGoing boo
 		if i == first {
 			own = inner
 		}
-		f.start(own, i, false, func(v Value, err error, own bool) {
+		f.start(own, i, func(v Value, err error, own bool) {
 			switch {
 			case err == nil:
 				values[i] = v
@@ -220,7 +219,7 @@ func (f *fan) runRace(ctx context.Context) (won victory, err error) {
 	var decided atomic.Bool
 	f.compete()
 	for i, b := range f.branches {
-		f.start(inner, i, true, func(v Value, failure error, _ bool) {
+		f.start(inner, i, func(v Value, failure error, _ bool) {
 			if failure != nil || decided.Swap(true) {
 				return
 			}
@@ -250,7 +249,7 @@ func (f *fan) replayRace(ctx context.Context) (victory, error) {
 		if key == won.Winner && f.replays(key) {
 			inner = ctx
 		}
-		f.start(inner, i, false, func(Value, error, bool) {})
+		f.start(inner, i, func(Value, error, bool) {})
 	}
 	return won, err
 }

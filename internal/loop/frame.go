@@ -24,8 +24,6 @@ type frame struct {
 	run     *runctx.Run
 	records *history.Frame
 	scope   *runctx.Scope
-	// contest, if set, orders the waits that an earlier execution left.
-	contest *sched.Contest
 	// stopped is the note of where the frame was stopped.
 	stopped history.Stopped
 
@@ -69,20 +67,12 @@ func openFrame(ctx context.Context, name string, limit int) (*frame, context.Con
 	return f, r.Sched.AsRecorded(ctx), nil
 }
 
-// compete says that one of the frame's branches can call off the rest.
+// compete says that one of the frame's branches can call off the rest, so that the
+// waits that an earlier execution left must end in order.
 func (f *frame) compete() {
 	if f.run != nil && f.records.Waits() {
-		f.contest = f.group.Compete()
+		f.group.Compete()
 	}
-}
-
-// contestOf returns the contest of an item or a branch. Unless all is set, one that
-// was not left waiting has no part in the frame's own.
-func (f *frame) contestOf(key string, all bool) *sched.Contest {
-	if f.contest != nil && (all || f.records.ItemWaits(key)) {
-		return f.contest
-	}
-	return f.group.Inner.Contest
 }
 
 // place is the scope of an item or a branch, in one allocation.
@@ -95,7 +85,7 @@ type place struct {
 
 // enter returns the context of an item or a branch, whose key is spelled as in a
 // path. Outside a run there is no item.
-func (f *frame) enter(ctx context.Context, key string, branch bool, c *sched.Contest) (context.Context, *runctx.Item) {
+func (f *frame) enter(ctx context.Context, key string, branch bool) (context.Context, *runctx.Item) {
 	if f.run == nil {
 		return ctx, nil
 	}
@@ -103,8 +93,7 @@ func (f *frame) enter(ctx context.Context, key string, branch bool, c *sched.Con
 	f.records.Enter(key, branch, &p.names, &p.trail)
 	p.item.Parent = f.scope.Item
 	p.item.Recorded, _ = f.records.Has(key)
-	p.scope = runctx.Scope{Run: f.run, Names: &p.names, Trail: &p.trail, Branch: f.scope.Branch, Item: &p.item}
-	p.scope.Branch.Contest = c
+	p.scope = runctx.Scope{Run: f.run, Names: &p.names, Trail: &p.trail, Branch: f.group.Inner, Item: &p.item}
 	return p.scope.Into(ctx), &p.item
 }
 

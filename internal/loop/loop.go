@@ -98,8 +98,6 @@ func open[T any](ctx context.Context, o Options, body Body[T]) (*loop[T], contex
 	if r := f.run; r != nil {
 		if o.Map {
 			f.records.Map(o.Name)
-		} else if l.racy() {
-			f.compete()
 		}
 		earlier := r.History.Len() > 0 || r.Record.Run.Crashes > 0 || r.Legacy
 		l.resumed = earlier && (f.records.Len() > 0 || !f.scope.Item.Live())
@@ -218,11 +216,10 @@ func (l *loop[T]) dispatch(ctx context.Context, items iter.Seq2[Item[T], error])
 			continue
 		}
 		if item.settled = settled; settled {
-			l.process(ctx, item, true, nil) // A replay is quicker than a hand-off.
+			l.process(ctx, item, true) // A replay is quicker than a hand-off.
 			continue
 		}
-		c := l.contestOf(item.Key, false)
-		l.group.Go(c, func() { l.process(ctx, item, recorded, c) })
+		l.group.Go(func() { l.process(ctx, item, recorded) })
 	}
 	return count, whole, nil
 }
@@ -275,14 +272,14 @@ func (l *loop[T]) mayHaveBegunLocked() bool {
 	return !l.Map && (l.outside == nil || legacySaga && l.unbegun < l.Concurrency)
 }
 
-func (l *loop[T]) process(ctx context.Context, item Item[T], recorded bool, c *sched.Contest) {
+func (l *loop[T]) process(ctx context.Context, item Item[T], recorded bool) {
 	var err error
 	live, returned := !item.settled, false
 	l.shield(func() {
 		if l.Map {
 			err = l.body(ctx, l.scope, item)
 		} else {
-			inner, it := l.enter(ctx, item.Key, false, c)
+			inner, it := l.enter(ctx, item.Key, false)
 			err = l.body(inner, nil, item)
 			live = it == nil || it.Live()
 		}

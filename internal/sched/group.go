@@ -33,17 +33,12 @@ type Group struct {
 	// mu is the scheduler's, in a run.
 	mu      *sync.Mutex
 	group   errgroup.Group
-	work    chan job
+	work    chan func()
 	wake    chan struct{}
 	workers int
 	busy    int
 	// wakeAt is the number of busy branches at which the caller goes on, or -1.
 	wakeAt int
-}
-
-type job struct {
-	fn      func()
-	contest *Contest
 }
 
 // NewGroup returns a group for up to limit branches at a time. s is nil outside a
@@ -58,16 +53,16 @@ func NewGroup(s *Scheduler, caller Branch, limit int) *Group {
 	}
 	if g.caller, g.Inner = caller, caller; !g.inline {
 		g.Inner.Mark = goroutine.Branch
-		g.work, g.wake = make(chan job, min(limit, 1024)), make(chan struct{}, 1)
+		g.work, g.wake = make(chan func(), min(limit, 1024)), make(chan struct{}, 1)
 	}
 	return g
 }
 
 // rouseLocked counts a branch that wakes, or with -1 one that has nothing to do.
-func (g *Group) rouseLocked(c *Contest, n int) {
+func (g *Group) rouseLocked(n int) {
 	if g.caller.Seen {
 		g.s.awake += n
-		c.count(n, 0)
+		g.caller.Contest.count(n, 0)
 	}
 }
 
@@ -79,14 +74,13 @@ func (g *Group) unlock() {
 	}
 }
 
-// Compete returns the contest for the group's branches: the one that the caller is
-// in, or else a new one. The caller counts as one of its branches, because those that
-// it has yet to start may end first.
-func (g *Group) Compete() *Contest {
-	if g.caller.Contest == nil && g.caller.Seen && !g.inline {
+// Compete makes a contest of the group's branches, unless they are in one. The caller
+// counts as one of them, because those that it has yet to start may end first.
+func (g *Group) Compete() {
+	if g.caller.Contest == nil && g.caller.Seen {
 		g.caller.Contest = &Contest{s: g.s, awake: 1}
+		g.Inner.Contest = g.caller.Contest
 	}
-	return g.caller.Contest
 }
 
 // Await waits until at most n branches are busy.
@@ -100,21 +94,20 @@ func (g *Group) Await(n int) {
 		return
 	}
 	g.wakeAt = n
-	g.rouseLocked(g.caller.Contest, -1)
+	g.rouseLocked(-1)
 	g.unlock()
 	<-g.wake
 }
 
-// Go runs fn as a branch of a contest, which may be nil. The caller keeps to the
-// limit, with [Group.Await].
-func (g *Group) Go(c *Contest, fn func()) {
+// Go runs fn as a branch. The caller keeps to the limit, with [Group.Await].
+func (g *Group) Go(fn func()) {
 	if g.inline {
 		fn()
 		return
 	}
 	g.mu.Lock()
 	g.busy++
-	g.rouseLocked(c, 1)
+	g.rouseLocked(1)
 	hire := g.workers < g.busy
 	if hire {
 		g.workers++
@@ -125,7 +118,7 @@ func (g *Group) Go(c *Contest, fn func()) {
 	if hire {
 		g.group.Go(g.serve)
 	}
-	g.work <- job{fn, c}
+	g.work <- fn
 }
 
 func (g *Group) serve() error {
@@ -136,30 +129,28 @@ func (g *Group) serve() error {
 		}
 	}()
 	goroutine.Enter(goroutine.Branch, func() {
-		for j := range g.work {
-			g.branch(j)
+		for fn := range g.work {
+			g.branch(fn)
 		}
 	})
 	closed = true
 	return nil
 }
 
-func (g *Group) branch(j job) {
+func (g *Group) branch(fn func()) {
 	defer func() {
 		g.mu.Lock()
-		g.busy--
+		if g.busy--; g.busy > g.wakeAt {
+			g.rouseLocked(-1)
+			g.unlock()
+			return
+		}
 		// The caller takes this branch's place among the awake, with no moment between.
-		wakes := g.busy <= g.wakeAt
-		if wakes {
-			g.wakeAt = -1
-			g.rouseLocked(g.caller.Contest, 1)
-		}
-		g.rouseLocked(j.contest, -1)
-		if g.unlock(); wakes {
-			g.wake <- struct{}{}
-		}
+		g.wakeAt = -1
+		g.mu.Unlock()
+		g.wake <- struct{}{}
 	}()
-	j.fn()
+	fn()
 }
 
 // Close waits for the branches, and ends their goroutines.

@@ -195,7 +195,7 @@ func (l *Live) record(status store.StepStatus, output []byte) store.Step {
 	}
 	step := store.Step{Seq: l.match.Seq, Path: l.Path, Status: status, Output: output, Started: l.started, Duration: max(0, now.Sub(l.started))}
 	var sum []byte
-	if c.HasInput && (c.HasID || strings.HasPrefix(c.Key, ":")) {
+	if c.HasInput && (c.HasID || strings.HasPrefix(c.Key, ":")) || c.Kind == steppath.Sleep && l.match.Tag.After != 0 {
 		sum = c.Sum[:] // Other paths hold it themselves.
 	}
 	if c.AtMostOnce {

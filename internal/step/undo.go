@@ -12,8 +12,10 @@ import (
 // owed is on disk before the next step starts.
 func Owe[O any](s *runctx.Scope, c *Call, fn func(context.Context) (O, error)) {
 	r := s.Run
-	// After a halt the workflow is on a path that no replay takes.
+	// After a halt the workflow may be on a path that no replay takes. A replay must
+	// find out, so the run cannot be cancelled without one.
 	if r.Sched.Admit(s.Branch) != nil {
+		r.Record.Change(func(d *record.Run) { d.Saga = true })
 		return
 	}
 	if err := c.check(); err != nil {
