@@ -176,7 +176,7 @@ func receive(ctx context.Context, cases []SignalCase, all bool, opts []WaitOptio
 	for key, payload := range got {
 		c, ok := byName[key]
 		if !ok {
-			return "", s.Run.Sched.Misfit(fmt.Errorf("a wait recorded the signal %q, which it no longer waits for", key))
+			return "", s.Run.Sched.Misfit(fmt.Errorf("a wait recorded the signal %q, which it no longer waits for; finish the run with the code that recorded it", key))
 		}
 		name, err = key, errors.Join(err, c.restore(s.Run, steppath.Name(steppath.Signal, key), payload))
 	}

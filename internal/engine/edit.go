@@ -14,8 +14,12 @@ import (
 	"github.com/durable/durable/store"
 )
 
-// evictWait bounds the wait for a worker to let go of a run that it keeps in memory.
-const evictWait = 10 * time.Second
+// A worker is asked up to evictions times to let go of a run that it keeps in memory,
+// and given evictWait each time.
+const (
+	evictions = 3
+	evictWait = 5 * time.Second
+)
 
 // acquire takes a run in order to change or execute it. Neither it nor release
 // can be cancelled, because that could leave a claim that nobody knows of.
@@ -30,8 +34,9 @@ func (e *Engine) acquire(ctx context.Context, id string) (store.Run, error) {
 // seize is acquire for a run that may be waiting in a worker's memory.
 func (e *Engine) seize(ctx context.Context, id string) (store.Run, error) {
 	run, err := e.acquire(ctx, id)
-	if errors.Is(err, store.ErrOwned) && e.evict(ctx, id) {
-		return e.acquire(ctx, id)
+	// The run may come due, and be taken again, just after it was let go.
+	for tries := 0; tries < evictions && errors.Is(err, store.ErrOwned) && e.evict(ctx, id); tries++ {
+		run, err = e.acquire(ctx, id)
 	}
 	return run, err
 }
@@ -51,7 +56,7 @@ func (e *Engine) evict(ctx context.Context, id string) bool {
 	}
 	ctx, cancel := context.WithTimeout(ctx, evictWait)
 	defer cancel()
-	return e.awaitRelease(ctx, id) == nil
+	return e.awaitRelease(ctx, id, run.Epoch) == nil
 }
 
 func (e *Engine) release(ctx context.Context, run *store.Run, req store.CommitRequest) error {

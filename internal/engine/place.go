@@ -99,7 +99,7 @@ func (e *Engine) Place(ctx context.Context, req *Request, how Manner) (Placed, e
 		case errors.Is(err, store.ErrOwned) && req.sameInput(&run):
 			return Placed{Run: run}, nil // Someone else got there first, with the same request.
 		case errors.Is(err, store.ErrOwned) && how.Own:
-			if err := e.awaitRelease(ctx, req.ID); err != nil {
+			if err := e.awaitRelease(ctx, req.ID, run.Epoch); err != nil {
 				return Placed{}, err
 			}
 		default:
@@ -147,12 +147,13 @@ func (e *Engine) renew(ctx context.Context, req *Request, run store.Run, how Man
 	return Placed{run, true, act == restart}, nil
 }
 
-func (e *Engine) awaitRelease(ctx context.Context, id string) error {
+// awaitRelease waits until a run no longer has the owner that it had under an epoch.
+func (e *Engine) awaitRelease(ctx context.Context, id string, epoch int64) error {
 	w := e.monitor.watch(id)
 	defer w.Stop()
 	for {
 		run, err := e.Get(ctx, id, false)
-		if errors.Is(err, store.ErrNotFound) || err == nil && !run.Owned {
+		if errors.Is(err, store.ErrNotFound) || err == nil && (!run.Owned || run.Epoch != epoch) {
 			return nil
 		}
 		if err == nil {

@@ -22,6 +22,7 @@ func (e *Engine) Rewind(ctx context.Context, id, step string, force bool) error 
 	return e.Edit(ctx, id, func(run *store.Run, detail *record.Run) (req store.CommitRequest, err error) {
 		fresh := afresh(detail)
 		req = store.CommitRequest{DropFrom: 1, DropCancel: true}
+		from, keep := int64(1), map[int64]bool(nil)
 		switch {
 		case step == "":
 			run.Crashes = 0
@@ -29,16 +30,31 @@ func (e *Engine) Rewind(ctx context.Context, id, step string, force bool) error 
 			return req, fault.Invalid("durable: run %q has had steps undone, so it can only be rewound to the start", id)
 		default:
 			fresh.Format, fresh.Saga = detail.Format, detail.Saga
-			if req.DropFrom, err = e.find(ctx, id, step); err == nil {
-				req.Steps, err = e.keepKeys(ctx, id, req.DropFrom, detail.Seed)
-			}
+			req, from, keep, err = e.rewindTo(ctx, id, step, detail.Seed)
 		}
 		if err == nil && !force {
-			err = e.refuseRepeat(ctx, id, req.DropFrom)
+			err = e.refuseRepeat(ctx, id, from, keep)
 		}
 		req.State = e.Pending(lifecycle.Rewind, run, &fresh)
 		return req, err
 	})
+}
+
+// rewindTo returns the commit that drops a step and what comes after it: the records
+// from a Seq on, other than those in keep.
+func (e *Engine) rewindTo(ctx context.Context, id, name, seed string) (req store.CommitRequest, from int64, keep map[int64]bool, err error) {
+	req.DropCancel = true
+	path, from, err := e.find(ctx, id, name)
+	if err == nil {
+		req.Drop, keep, err = history.Rewound(ctx, e.Store, id, path, from)
+	}
+	if len(keep) == 0 {
+		req.Drop, req.DropFrom = nil, from
+	}
+	if err == nil {
+		req.Steps, err = e.keepKeys(ctx, id, from, keep, seed)
+	}
+	return req, from, keep, err
 }
 
 // afresh returns the detail of a run that begins again. A new seed gives the steps
@@ -66,12 +82,15 @@ func (e *Engine) StartOver(ctx context.Context, run *store.Run, detail *record.R
 	return req, err
 }
 
-// refuseRepeat returns an error if dropping a run's steps from a Seq on would repeat
-// an AtMostOnce step, of its own or of a child that would be started anew.
-func (e *Engine) refuseRepeat(ctx context.Context, runID string, from int64) error {
+// refuseRepeat returns an error if dropping a run's steps from a Seq on, other than
+// those in keep, would repeat an AtMostOnce step, of its own or of a child that would be started anew.
+func (e *Engine) refuseRepeat(ctx context.Context, runID string, from int64, keep map[int64]bool) error {
 	for step, err := range history.Steps(ctx, e.Store, store.StepsRequest{RunID: runID, After: from - 1}) {
 		if err != nil {
 			return err
+		}
+		if keep[step.Seq] {
+			continue
 		}
 		d, _ := record.OfStep(step) // A damaged record is a reason to rewind.
 		_, tag := history.DecodeTag(step.Fingerprint)
@@ -85,7 +104,7 @@ func (e *Engine) refuseRepeat(ctx context.Context, runID string, from int64) err
 		}
 		child, err := e.Get(ctx, string(d.Run), false)
 		if detail, _ := record.OfRun(&child); err == nil && child.ID == DerivedID(child.Workflow, detail.Origin) {
-			err = e.refuseRepeat(ctx, child.ID, 1)
+			err = e.refuseRepeat(ctx, child.ID, 1, nil)
 		}
 		if err != nil && !errors.Is(err, store.ErrNotFound) {
 			return err
@@ -97,13 +116,13 @@ func (e *Engine) refuseRepeat(ctx context.Context, runID string, from int64) err
 // DerivedID returns the ID of a run that a step with an idempotency key starts without one.
 func DerivedID(workflow, key string) string { return workflow + "-" + key }
 
-// find returns the Seq at which the first step with the name started. Failing
-// that, it looks for the first call of a task, or the first with a StepID, so named.
-func (e *Engine) find(ctx context.Context, runID, name string) (int64, error) {
+// find returns the path of the first step with the name, and the Seq at which it started.
+// Failing that, it looks for the first call of a task, or the first with a StepID, so named.
+func (e *Engine) find(ctx context.Context, runID, name string) (string, int64, error) {
 	var found *store.Step
 	for step, err := range history.Steps(ctx, e.Store, store.StepsRequest{RunID: runID}) {
 		if err != nil {
-			return 0, err
+			return "", 0, err
 		}
 		if step.Status == store.StepNote || step.Status == store.StepOwed {
 			continue
@@ -118,23 +137,26 @@ func (e *Engine) find(ctx context.Context, runID, name string) (int64, error) {
 		}
 	}
 	if found == nil {
-		return 0, fault.Describe(fmt.Sprintf("durable: run %q has no step named %q; list its steps to see their names", runID, name), store.ErrNotFound)
+		return "", 0, fault.Describe(fmt.Sprintf("durable: run %q has no step named %q; list its steps to see their names", runID, name), store.ErrNotFound)
 	}
 	d, err := record.OfStep(found)
 	if (found.Status == store.StepFailed || found.Status == store.StepStopped) && d.Begun > 0 {
-		return d.Begun, err
+		return found.Path, d.Begun, err
 	}
-	return found.Seq, err
+	return found.Path, found.Seq, err
 }
 
 // keepKeys returns the unfinished steps that a rewind keeps, changed so that their
 // idempotency keys stay as they are.
-func (e *Engine) keepKeys(ctx context.Context, runID string, before int64, seed string) (kept []store.Step, _ error) {
+func (e *Engine) keepKeys(ctx context.Context, runID string, from int64, keep map[int64]bool, seed string) (kept []store.Step, _ error) {
 	for step, err := range history.Steps(ctx, e.Store, store.StepsRequest{RunID: runID, Statuses: []store.StepStatus{
 		store.StepFailed, store.StepRetrying, store.StepWaiting, store.StepAsking, store.StepStarted, store.StepReopened, store.StepStopped,
 	}}) {
-		if err != nil || step.Seq >= before {
-			return kept, err
+		if err != nil {
+			return nil, err
+		}
+		if step.Seq >= from && !keep[step.Seq] {
+			continue
 		}
 		d, err := record.OfStep(step)
 		if err != nil {

@@ -21,23 +21,27 @@ func (x *Execution) Notice(run *store.Run) {
 		x.Sched.Cancel(run.Cancel)
 	}
 	if run.Wakes > x.Sched.Wakes() {
-		x.Sched.Wake(run.Wakes, x.sortMail())
+		// A suspension with the old count would make the run due again at once.
+		absent, leave := x.sortMail()
+		if x.Sched.Wake(run.Wakes, absent); leave {
+			x.Sched.Evict()
+		}
 	}
 }
 
 // sortMail looks once for all the signals that steps wait for, so that each step need
-// not look for its own. It returns the names of which none has come.
-func (x *Execution) sortMail() (absent map[string]bool) {
+// not look for its own. It returns the names of which none has come, and whether [Leave] has.
+func (x *Execution) sortMail() (absent map[string]bool, leave bool) {
 	names, steps, resident := x.Sched.Listening()
 	box, ok := x.Env.Store.(store.Signaler)
 	if !ok || steps < 2 && !resident {
-		return nil
+		return nil, false
 	}
 	slices.Sort(names)
 	names = append(slices.Compact(names), Leave)
 	signals, err := box.Signals(x.Sched.Context(), store.SignalsRequest{RunID: x.ID, Names: names})
 	if err != nil {
-		return nil // The steps look for themselves, and meet the fault.
+		return nil, false // The steps look for themselves, and meet the fault.
 	}
 	absent = make(map[string]bool, len(names))
 	for _, name := range names {
@@ -45,10 +49,10 @@ func (x *Execution) sortMail() (absent map[string]bool) {
 	}
 	for _, s := range signals {
 		if delete(absent, s.Name); s.Name == Leave && x.Record.Commit(store.CommitRequest{Consume: []int64{s.ID}}) == nil {
-			x.Sched.Evict()
+			leave = true
 		}
 	}
-	return absent
+	return absent, leave
 }
 
 // InFlight names the steps that have started and not returned.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime/debug"
+	"strings"
 
 	"github.com/durable/durable/store"
 )
@@ -50,7 +51,8 @@ func Invalid(format string, args ...any) error {
 
 // Blocked returns the error of a run that needs a person.
 func Blocked(runID string, cause error) error {
-	return Describe(fmt.Sprintf("durable: run %q: %v", runID, cause), ErrBlocked, cause)
+	prefix := fmt.Sprintf("durable: run %q: ", runID)
+	return Describe(prefix+strings.TrimPrefix(Text(cause), prefix), ErrBlocked, cause)
 }
 
 // Cancelled returns the error of a run that was cancelled.

@@ -104,6 +104,7 @@ func (h *History) CountPrompt(name string) (again bool) {
 var (
 	stopName  = steppath.Name(steppath.Stop, "")
 	blameName = steppath.Name(steppath.Blame, "")
+	atName    = steppath.Name(steppath.At, "") + "."
 	undoName  = steppath.Name(steppath.Undo, "") + "."
 )
 

@@ -59,6 +59,7 @@ const (
 	linked  // it says what it came after
 	claimed
 	visited // by a loop
+	skipped // by a search for the record of a later call
 )
 
 func (e *entry) is(any flags) bool { return e.flags&any != 0 }

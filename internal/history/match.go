@@ -329,7 +329,7 @@ func (m *matcher) byInput(cut bool) error {
 		m.start()
 	case m.change == Reject:
 		return m.inputChanged(t.prefix, fmt.Sprintf("is called with an input that matches none of its %d unclaimed checkpoints; "+
-			"take changing values such as the time from a step (Now, UUID), give each call a StepID that names its item", t.spare))
+			"take changing values such as the time from a step (Now, UUID) and Rewind the run to this step, give each call a StepID that names its item", t.spare))
 	default:
 		m.take(e)
 		m.Output = nil // The record has another path, which the caller must read.

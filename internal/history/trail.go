@@ -218,6 +218,7 @@ func (s *search) after(anchor uint64) (found *link, passed *entry) {
 		s.budget--
 		for _, next := range [...]uint64{k.self | mendedBit, k.self} {
 			if found, _ = s.after(next); found != nil {
+				k.entry.flags |= skipped
 				return found, k.entry
 			}
 		}
@@ -279,7 +280,7 @@ func (m *matcher) number(s *series, at func(n int) (*entry, int64)) (int, *entry
 		}
 		return k.number, k.entry, nil
 	}
-	if seq != 0 && (e == nil || !e.is(linked)) && m.inTurn(seq) {
+	if seq != 0 && (e == nil || !e.is(linked)) && m.inTurn(seq) || e != nil && e.is(skipped) {
 		s.n++
 		return int(s.n), e, nil
 	}

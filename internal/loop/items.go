@@ -96,7 +96,7 @@ func (l *loop[T]) reconcile(items []Item[T]) error {
 	}
 	if l.OnChange == history.Reject {
 		return l.run.Sched.Misfit(fault.Describe(fmt.Sprintf("loop %q has none of the %d items that were recorded; "+
-			"take changing values such as the time from a step, name the items with KeyBy, or choose OnInputChange(Reuse) or OnInputChange(Reset)",
+			"take changing values such as the time from a step and Rewind the run to the loop's first step, name the items with KeyBy, or choose OnInputChange(Reuse) or OnInputChange(Reset)",
 			l.name, l.records.Len()), fault.ErrInputChanged))
 	}
 	keys, err := l.records.Keys(l.run.Sched.Context())

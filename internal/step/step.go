@@ -202,7 +202,7 @@ func (l *Live) record(status store.StepStatus, output []byte) store.Step {
 		l.match.Tag.Marks |= history.Once
 	}
 	step.Fingerprint = l.match.Tag.Encode(sum)
-	if status != store.StepCompleted || len(d.Attempts) > 0 || d.Run != nil || d.Question != "" || d.Lag > 0 {
+	if status != store.StepCompleted || len(d.Attempts) > 0 || d.Run != nil || d.Question != "" || d.Lag > 0 || d.First != 0 {
 		step.Detail = record.Encode(d)
 	}
 	// A result is kept here, but a handle may be waited for at any time.
@@ -302,7 +302,7 @@ func (l *Live) Fail(err error) error {
 // that started after this one ended.
 func (l *Live) moveToEnd() {
 	m := &l.match
-	if l.Detail.Begun = m.Seq; m.Stored {
+	if l.Detail.Begun, l.Detail.First = m.Seq, cmp.Or(l.Detail.First, m.Seq); m.Stored {
 		m.Replaces = m.Seq
 	}
 	m.Seq, m.Stored = l.Run.History.NextSeq(), false

@@ -102,6 +102,8 @@ type Step struct {
 	// Begun is the Seq under which a failed step started. Its record takes a new
 	// Seq when it fails, so a higher Seq means a step that started after that.
 	Begun int64 `json:"begun,omitempty"`
+	// First is the Seq under which it started the first time, before any retry.
+	First int64 `json:"first,omitempty"`
 	// Unknown marks a failure after which the step's effect may have happened.
 	Unknown bool `json:"unknown,omitempty"`
 
@@ -239,7 +241,7 @@ func Instant(t time.Time) time.Time {
 func OfRun(r *store.Run) (Run, error) {
 	var d Run
 	if err := json.Unmarshal(r.Detail, &d); err != nil {
-		return d, fmt.Errorf("durable: run %q: its record is damaged: %w", r.ID, err)
+		return d, fmt.Errorf("durable: run %q: its record is damaged: %w; restore a backup, or Delete the run and start it again", r.ID, err)
 	}
 	return d, nil
 }
@@ -251,7 +253,7 @@ func OfStep(s *store.Step) (Step, error) {
 		return d, nil
 	}
 	if err := json.Unmarshal(s.Detail, &d); err != nil {
-		return d, fmt.Errorf("the record of step %q is damaged: %w", s.Path, err)
+		return d, fmt.Errorf("the record of step %q is damaged: %w; restore a backup, or Rewind the run to the start", s.Path, err)
 	}
 	return d, nil
 }
