@@ -113,12 +113,12 @@ func (e *Engine) Follow(ctx context.Context, f *Follower) (execution.Outcome, er
 	}
 }
 
-// turn is [step.Live.Turn] for a follower that is a step.
+// turn is [step.Live.TurnAfterRun] for a follower that is a step.
 func (f *Follower) turn(ctx context.Context, ended time.Time) error {
 	if f.Step == nil || !f.Step.Waiting() || ended.IsZero() {
 		return nil
 	}
-	if err := f.Step.Turn(ctx, ended); err != nil {
+	if err := f.Step.TurnAfterRun(ctx, ended); err != nil {
 		return StoppedError{err}
 	}
 	return nil

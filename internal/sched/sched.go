@@ -71,6 +71,9 @@ func New(ctx context.Context, e *env.Env, r *lifecycle.Record, h *history.Histor
 // Context returns a context that ends when the execution halts.
 func (s *Scheduler) Context() context.Context { return s.ctx }
 
+// Started returns when the execution began.
+func (s *Scheduler) Started() time.Time { return s.started }
+
 // Host returns who executes the run.
 func (s *Scheduler) Host() Host { return s.host }
 

@@ -29,11 +29,23 @@ func (l *Live) Park(ctx context.Context, w sched.Wait) error {
 // Turn blocks a step whose wait ended at an instant until the waits that ended
 // before it in its race have had their effect. An error is for [Live.Stopped].
 func (l *Live) Turn(ctx context.Context, ended time.Time) error {
+	return l.turn(ctx, ended, l.Detail.Lag)
+}
+
+// TurnAfterRun is [Live.Turn] for an event of another run. If that came after the
+// outage, the other run was held up by the outage too.
+func (l *Live) TurnAfterRun(ctx context.Context, ended time.Time) error {
+	if ended.Before(l.Run.Sched.Started()) {
+		return l.Turn(ctx, ended)
+	}
+	return l.turn(ctx, ended, max(l.Detail.Lag, l.Branch.Contest.Lag()))
+}
+
+func (l *Live) turn(ctx context.Context, ended time.Time, lag time.Duration) error {
 	if l.Branch.Contest == nil || l.Detail.Held >= maxHeld {
 		return nil
 	}
 	// What came before the wait began was no answer to it, and so does not share its lag.
-	lag := l.Detail.Lag
 	if ended.Before(l.started) {
 		if ended = ended.Add(lag); ended.Before(l.started) {
 			ended = l.started
