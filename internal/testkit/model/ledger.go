@@ -1,0 +1,235 @@
+package model
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+)
+
+// outcome is how a call ended, as the workflow saw it.
+type outcome string
+
+const (
+	succeeded outcome = "succeeded"
+	failed    outcome = "failed"
+	cutOff    outcome = "cut off"
+)
+
+// entry is what the ledger knows of one call.
+type entry struct {
+	node *Node
+	run  string
+	// phase is the last in which the call began.
+	phase int
+	// step is its step's name. It first began at the time first, and at the ledger's count firstAt.
+	step    string
+	firstAt int
+	first   time.Time
+	// seen is its outcome since then, if the workflow has been given one, at the count seenAt.
+	seen   outcome
+	seenAt int
+	// before is the outcome that it had when it began again within one phase.
+	before outcome
+	// effects counts the times that its function did its work.
+	effects int
+	// key is its idempotency key.
+	key string
+	// booked means that it has an effect that its undo has not taken back, and undone
+	// that the undo has run since, after so many mishaps.
+	booked, undone bool
+	undoneAfter    int
+	// restarts counts the times that its run was compensated and began again.
+	restarts int
+}
+
+// ledger is what has happened in the world outside the store.
+type ledger struct {
+	mu      sync.Mutex
+	count   int
+	calls   map[string]*entry
+	phase   int
+	mishaps int
+	// decided holds what each construct came to in this phase.
+	decided map[string]string
+	// keys holds the call that has each idempotency key.
+	keys   map[string]string
+	flags  map[string]chan struct{}
+	wrongs []string
+	// settled means that nothing is retried in this phase.
+	settled bool
+	log     []string
+}
+
+func newLedger() *ledger {
+	return &ledger{
+		calls: map[string]*entry{}, decided: map[string]string{}, keys: map[string]string{},
+		flags: map[string]chan struct{}{}, phase: 1, settled: true,
+	}
+}
+
+func (l *ledger) wrong(format string, args ...any) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.wrongLocked(format, args...)
+}
+
+func (l *ledger) wrongLocked(format string, args ...any) {
+	l.wrongs = append(l.wrongs, fmt.Sprintf(format, args...))
+	l.noteLocked("WRONG: "+format, args...)
+}
+
+func (l *ledger) note(format string, args ...any) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.noteLocked(format, args...)
+}
+
+func (l *ledger) noteLocked(format string, args ...any) {
+	l.count++
+	l.log = append(l.log, time.Now().Format("02 15:04:05.000 ")+fmt.Sprintf(format, args...))
+}
+
+func (l *ledger) entryLocked(id string, n *Node, run string) *entry {
+	if l.calls[id] == nil {
+		l.calls[id] = &entry{node: n}
+	}
+	l.calls[id].run = run
+	return l.calls[id]
+}
+
+// began notes that an attempt or a wait starts.
+func (l *ledger) began(id string, n *Node, run, step string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	e := l.entryLocked(id, n, run)
+	l.noteLocked("%s begins", id)
+	switch {
+	case n.Kind == Sleep:
+	case e.seen == succeeded:
+		l.wrongLocked("%s runs again after it succeeded", id)
+	case e.seen != "" && e.phase == l.phase && l.settled:
+		l.wrongLocked("%s runs again after it was %s, and nothing was retried", id, e.seen)
+	case e.phase == l.phase && e.seen != "":
+		e.before = e.seen
+	}
+	if e.first.IsZero() {
+		e.first, e.firstAt = time.Now(), l.count
+	}
+	e.phase, e.step, e.seen = l.phase, step, ""
+}
+
+// worked notes that a call's function has had its effect.
+func (l *ledger) worked(id, key string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	e := l.calls[id]
+	if e.effects++; e.node.Kind == Once && e.effects > 1+e.restarts {
+		l.wrongLocked("%s is AtMostOnce, and has had its effect twice", id)
+	}
+	if e.key != "" && e.key != key {
+		l.wrongLocked("%s has another idempotency key than before", id)
+	}
+	if other := l.keys[key]; other != "" && other != id {
+		l.wrongLocked("%s has the idempotency key of %s", id, other)
+	}
+	if e.key, l.keys[key] = key, id; e.node.Undo == 1 {
+		e.booked, e.undone = true, false
+	}
+}
+
+// saw notes what the workflow was given for a call.
+func (l *ledger) saw(id string, n *Node, run string, o outcome, value string, lasts time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	e := l.entryLocked(id, n, run)
+	switch {
+	case o == succeeded && value != id:
+		l.wrongLocked("%s got the result of %s", id, value)
+	case o == succeeded && e.first.IsZero():
+		l.wrongLocked("%s succeeded and never began", id)
+	case o == succeeded && time.Since(e.first) < lasts:
+		l.wrongLocked("%s was cut short", id)
+	case e.seen != "" && e.seen != o && (e.seen == succeeded || l.settled):
+		l.wrongLocked("%s had %s, and on a replay has %s", id, e.seen, o)
+	}
+	if e.seen != o {
+		l.noteLocked("%s has %s", id, o)
+		if e.seen, e.seenAt = o, l.count; o == succeeded && n.Undo > 0 && !e.undone {
+			e.booked = true
+		}
+	}
+}
+
+// undid notes that a call's undo has run.
+func (l *ledger) undid(id string, n *Node, run string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	e := l.entryLocked(id, n, run)
+	if l.noteLocked("%s is undone", id); e.undone && e.undoneAfter == l.mishaps {
+		l.wrongLocked("%s is undone twice", id)
+	}
+	e.booked, e.undone, e.undoneAfter = false, true, l.mishaps
+}
+
+// restart forgets the calls of a child that was compensated, and begins again.
+func (l *ledger) restart(child string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.noteLocked("%s starts over", child)
+	for id, e := range l.calls {
+		if !strings.HasPrefix(id, child+"/") {
+			continue
+		}
+		if e.booked {
+			l.wrongLocked("%s starts over while %s is not undone", child, id)
+		}
+		*e = entry{node: e.node, run: e.run, effects: e.effects, restarts: e.restarts + 1}
+	}
+	for id := range l.flags {
+		if strings.Contains(id, child+"/") {
+			delete(l.flags, id)
+		}
+	}
+}
+
+// decide notes what a construct came to, which a replay must not change.
+func (l *ledger) decide(id, what string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if before, ok := l.decided[id]; ok && before != what && l.settled {
+		l.wrongLocked("%s came to %q, and on a replay to %q", id, before, what)
+	}
+	l.decided[id] = what
+}
+
+// flag returns a channel that is closed once raise has been called with the name.
+func (l *ledger) flag(name string) chan struct{} {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.flags[name] == nil {
+		l.flags[name] = make(chan struct{})
+	}
+	return l.flags[name]
+}
+
+func (l *ledger) raise(name string) {
+	c := l.flag(name)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	select {
+	case <-c:
+	default:
+		close(c)
+	}
+}
+
+func (l *ledger) await(ctx context.Context, name string) error {
+	select {
+	case <-l.flag(name):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
