@@ -13,7 +13,6 @@ import (
 	"github.com/durable/durable/internal/loop"
 	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/internal/step"
-	"github.com/durable/durable/internal/value/fingerprint"
 )
 
 // ForEach calls fn for each item, each in a scope of its own, and returns the
@@ -88,8 +87,8 @@ func (t *Task[I, O]) mapped(c *loopConfig) itemFunc[I, O] {
 		call := c.call
 		if call.Key = item.Key; item.Keyed() {
 			call.HasInput = true
-			if call.Sum, err = fingerprint.Of(item.Value); err != nil {
-				return out, fault.Invalid("durable: step %q: its input cannot be fingerprinted: %w", t.name, err)
+			if call.Sum, err = t.fingerprint(s, item.Value, true); err != nil {
+				return out, err
 			}
 		}
 		return t.step(ctx, s, &call, item.Value)

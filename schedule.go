@@ -35,14 +35,17 @@ type Schedule struct {
 // of its own, whatever the workflow's [ID], and reads its time in [CallInfo.Tick].
 // By default a tick is skipped while the last run is unfinished (see [QueueOne] and
 // [Concurrency]), and of the ticks missed while no worker ran, the latest is made
-// up for (see [CatchUp]).
+// up for (see [CatchUp]). The input must be one that [Workflow.Start] accepts.
 func (w *Workflow[I, O]) Schedule(spec string, in I, opts ...ScheduleOption) *Schedule {
 	s := &Schedule{
 		plan:     dispatch.Schedule{Spec: strings.Join(strings.Fields(spec), " "), Concurrency: 1, CatchUp: 1},
 		workflow: w,
 		request: func(e *env.Env) (*engine.Request, error) {
 			req, _, err := w.request(e, in, []RunOption{RunID(w.name)})
-			return req, err
+			if err != nil {
+				return nil, err
+			}
+			return req, req.Portable()
 		},
 	}
 	for _, o := range opts {
@@ -134,7 +137,7 @@ func (c *serveConfig) planSchedules(e *env.Env) {
 			if slices.ContainsFunc(c.schedules, func(other *Schedule) bool {
 				return other != s && other.plan.Name == "" && other.defaultName() == plan.Name
 			}) {
-				plan.Name += " " + fingerprint.Sum(req.Fingerprint).String()[:8]
+				plan.Name += " " + req.Fingerprint.String()[:8]
 			}
 			plan.Prefix = s.workflow.Name() + "-" + fingerprint.Strings("schedule", plan.Name).String()[:8]
 		}

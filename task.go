@@ -3,6 +3,7 @@ package durable
 import (
 	"context"
 	"database/sql"
+	"errors"
 	"reflect"
 	"time"
 
@@ -62,9 +63,9 @@ func (t *Task[I, O]) describe(s *runctx.Scope, in I, opts []CallOption) (*step.C
 	if err != nil {
 		return nil, err
 	}
-	sum, err := fingerprint.Of(in)
+	sum, err := t.fingerprint(s, in, c.HasID)
 	if err != nil {
-		return nil, fault.Invalid("durable: step %q: its input cannot be fingerprinted: %w", t.name, err)
+		return nil, err
 	}
 	if c.HasInput {
 		sum = fingerprint.Strings(string(sum[:]), string(c.Sum[:])) // It has DependsOn too.
@@ -72,6 +73,21 @@ func (t *Task[I, O]) describe(s *runctx.Scope, in I, opts []CallOption) (*step.C
 	c.Blank = !c.HasInput && reflect.TypeFor[I]().Size() == 0
 	c.Sum, c.HasInput = sum, true
 	return c, nil
+}
+
+// fingerprint returns that of an input. A call that is named is told from others
+// by its name, so its input may hold a stream.
+func (t *Task[I, O]) fingerprint(s *runctx.Scope, in I, named bool) (fingerprint.Sum, error) {
+	sum, err := fingerprint.For(s.Run.Legacy, in)
+	switch {
+	case err == nil:
+	case !errors.Is(err, fingerprint.ErrStream):
+		return sum, fault.Invalid("durable: step %q: its input cannot be fingerprinted: %w", t.name, err)
+	case !named:
+		return sum, fault.Invalid("durable: step %q cannot be identified by its input: %w; "+
+			"give the call a StepID, or pass a path or the bytes instead", t.name, err)
+	}
+	return sum, nil
 }
 
 func (t *Task[I, O]) step(ctx context.Context, s *runctx.Scope, c *step.Call, in I) (O, error) {

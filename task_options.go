@@ -54,8 +54,8 @@ func newCall(s *runctx.Scope, name string, hasFunction bool, task []TaskOption, 
 	if c.depends != nil {
 		var err error
 		c.HasInput, c.Depends = true, true
-		if c.Sum, err = fingerprint.Of(c.depends); err != nil {
-			c.refuse("the values of DependsOn cannot be fingerprinted: %w", err)
+		if c.Sum, err = fingerprint.For(s.Run.Legacy, c.depends); err != nil {
+			c.refuse("the values of DependsOn cannot be fingerprinted: %w; give plain values instead", err)
 		}
 	}
 	if c.err != nil {

@@ -54,6 +54,9 @@ func (w *Workflow[I, O]) Name() string { return w.name }
 //
 // When ctx ends or the engine closes, Run returns [ErrInterrupted] and the run
 // stays resumable. Run does not wait for room in a queue.
+//
+// The workflow gets in itself. If in has a part that cannot be stored, such as an
+// unexported field that is set, only Run can resume the run: a worker blocks it.
 func (w *Workflow[I, O]) Run(ctx context.Context, e *Engine, in I, opts ...RunOption) (O, error) {
 	_, data, err := w.run(ctx, e, in, opts)
 	if err != nil {
@@ -82,6 +85,10 @@ func (w *Workflow[I, O]) run(ctx context.Context, e *Engine, in I, opts []RunOpt
 // [ID] or [RunID], the run's ID is a new UUIDv7. Starting an ID again is not an
 // error and starts nothing, except as [RestartIfDone] and [OnInputChange] say.
 //
+// An input that a worker could not rebuild is refused with [ErrInvalid]: one with an
+// unexported field that is set, or with a type of your own inside an interface. Tag a
+// field `json:"-"` if the workflow can do without it.
+//
 // Inside a run, Start is a step: a replay does not repeat it.
 func (w *Workflow[I, O]) Start(ctx context.Context, e *Engine, in I, opts ...RunOption) (*Handle[O], error) {
 	if e == nil {
@@ -91,6 +98,7 @@ func (w *Workflow[I, O]) Start(ctx context.Context, e *Engine, in I, opts ...Run
 	if err != nil {
 		return nil, err
 	}
+	req.ForWorker = true
 	if s := runctx.From(ctx); s != nil {
 		return w.startStep(ctx, e.core, s, call, req, false)
 	}
@@ -111,7 +119,8 @@ func (w *Workflow[I, O]) Start(ctx context.Context, e *Engine, in I, opts ...Run
 // output. The child is started once across replays, and is cancelled if its parent
 // is or if ctx ends. Its failure is a [*StepError], and if it is blocked, so is its
 // parent. A child without a queue is executed by its
-// parent; one on a queue waits for room there, while the parent gives up its own.
+// parent; one on a queue waits for room there, while the parent gives up its own,
+// and its input must be one that [Workflow.Start] accepts.
 func (w *Workflow[I, O]) Call(ctx context.Context, in I, opts ...RunOption) (out O, err error) {
 	s, err := inWorkflow(ctx, "Workflow.Call")
 	if err != nil {
@@ -121,6 +130,7 @@ func (w *Workflow[I, O]) Call(ctx context.Context, in I, opts ...RunOption) (out
 	if err != nil {
 		return out, err
 	}
+	req.ForWorker, req.Legacy = req.Queue != nil, s.Run.Legacy
 	return family.Call[O](ctx, s, call, req)
 }
 
@@ -128,6 +138,7 @@ func (w *Workflow[I, O]) Call(ctx context.Context, in I, opts ...RunOption) (out
 // it. Under a worker, the child is left for a worker that serves its workflow, or
 // for [Handle.Wait]. Under [Workflow.Run], it is executed in the background until
 // the engine closes. It outlives its parent, unless that is cancelled while it waits.
+// Under a worker or on a queue, its input must be one that [Workflow.Start] accepts.
 func (w *Workflow[I, O]) Spawn(ctx context.Context, in I, opts ...RunOption) (*Handle[O], error) {
 	s, err := inWorkflow(ctx, "Workflow.Spawn")
 	if err != nil {
@@ -137,15 +148,20 @@ func (w *Workflow[I, O]) Spawn(ctx context.Context, in I, opts ...RunOption) (*H
 	if err != nil {
 		return nil, err
 	}
+	req.ForWorker = req.Queue != nil || s.Run.Sched.Host().Worker != nil
+	if req.Lost != "" {
+		req.Workflow.Spawned = req
+	}
 	return w.startStep(ctx, engine.Of(s), s, call, req, true)
 }
 
 func (w *Workflow[I, O]) startStep(ctx context.Context, e *engine.Engine, s *runctx.Scope, call *step.Call, req *engine.Request, child bool) (*Handle[O], error) {
+	req.Legacy = s.Run.Legacy
 	id, err := family.Start(ctx, e, s, call, req, child)
 	if err != nil {
 		return nil, err
 	}
-	return &Handle[O]{core: e, id: id, workflow: w.untyped()}, nil
+	return &Handle[O]{core: e, id: id, workflow: req.Workflow}, nil
 }
 
 // Handle returns a handle on a run of the workflow, without looking it up.
@@ -209,20 +225,7 @@ func (w *Workflow[I, O]) check() error {
 }
 
 func (w *Workflow[I, O]) untyped() engine.Workflow {
-	return engine.Workflow{Name: w.name, Bind: func(input []byte) execution.Body {
-		return func(ctx context.Context) ([]byte, error) {
-			r := runctx.Within(ctx)
-			in, lost, err := codec.DecodeStored[I](input)
-			if err != nil {
-				return nil, r.Sched.Misfit(fmt.Errorf("its recorded input does not decode as %v: %w; finish the run with the code that started it",
-					reflect.TypeFor[I](), err))
-			}
-			if len(lost) > 0 {
-				r.Env.Log.Warn("durable: a run's input has fields that its type no longer has", "run", r.ID, "fields", lost)
-			}
-			return w.body(in)(ctx)
-		}
-	}}
+	return engine.Workflow{Name: w.name, Bind: w.bind}
 }
 
 func (w *Workflow[I, O]) body(in I) execution.Body {

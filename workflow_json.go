@@ -27,7 +27,7 @@ func (w *Workflow[I, O]) RunJSON(ctx context.Context, e *Engine, input json.RawM
 	if err != nil {
 		return "", nil, err
 	}
-	return w.run(ctx, e, in, opts)
+	return w.run(ctx, e, in, append([]RunOption{runOption(func(c *runConfig) { c.req.Decoded = true })}, opts...))
 }
 
 // StartJSON is [Workflow.Start] with the input of [Workflow.RunJSON].

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"reflect"
 	"strings"
 	"sync"
 	"time"
@@ -15,8 +14,6 @@ import (
 	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/step"
-	"github.com/durable/durable/internal/value/codec"
-	"github.com/durable/durable/internal/value/fingerprint"
 	"github.com/durable/durable/internal/value/idtemplate"
 )
 
@@ -145,17 +142,7 @@ func (w *Workflow[I, O]) request(e *env.Env, in I, opts []RunOption) (*engine.Re
 		return nil, nil, err
 	}
 	req := &c.req
-	req.Body = w.body(in)
-	e.WarnDropped(reflect.TypeFor[I](), codec.Dropped[I]())
-	if req.Input, err = codec.Encode(in); err == nil {
-		err = e.Fits(req.Input)
-	}
-	if c.fingerprint != nil {
-		req.Fingerprint = fingerprint.Strings("given", *c.fingerprint)
-	} else if err == nil {
-		req.Fingerprint, err = fingerprint.Of(in)
-	}
-	if err != nil {
+	if err := w.setInput(e, req, in, c.fingerprint); err != nil {
 		return nil, nil, fault.Invalid("durable: workflow %q: its input cannot be stored: %w", w.name, err)
 	}
 	if c.template != nil {

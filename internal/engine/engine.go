@@ -1,6 +1,6 @@
-// Package engine is the life of runs: it gives a request its run (place.go),
-// executes the run or waits for whoever does (follow.go), and changes runs from
-// outside (edit.go, retry.go, rewind.go).
+// Package engine is the life of runs: it gives a request its run (place.go) and the
+// run its input (input.go), executes the run or waits for whoever does (follow.go), and
+// changes runs from outside (edit.go, retry.go, rewind.go).
 package engine
 
 import (
@@ -167,7 +167,7 @@ func Explain(err error, id string) error {
 // Verdict reports whether an error is an answer about a run, rather than a fault of the store.
 func Verdict(err error) bool {
 	return slices.ContainsFunc([]error{
-		store.ErrNotFound, store.ErrFinished, store.ErrOwned, fault.ErrInputChanged, errOtherWorkflow, errors.ErrUnsupported,
+		store.ErrNotFound, store.ErrFinished, store.ErrOwned, fault.ErrInputChanged, errOtherWorkflow, errLossy, errors.ErrUnsupported,
 	}, func(answer error) bool { return errors.Is(err, answer) })
 }
 

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -85,7 +84,7 @@ func (e *Engine) Follow(ctx context.Context, f *Follower) (execution.Outcome, er
 			return execution.Outcome{}, err
 		}
 		w.saw(&run)
-		if settled(&run) && !run.Owned {
+		if settled(&run) && !run.Owned && !f.Req.supplies(&run) {
 			if run, err = e.ReadFor(ctx, f, true); err != nil || settled(&run) {
 				return outcomeOf(&run), cmp.Or(err, f.turn(ctx, run.Finished))
 			}
@@ -152,13 +151,9 @@ func (f *Follower) check(run *store.Run) error {
 }
 
 func (e *Engine) executeFor(ctx context.Context, f *Follower, run store.Run, fresh bool) execution.Outcome {
-	// A Fingerprint can make two inputs count as one. A worker that resumes the
-	// run later must go on with the one that is used now.
-	if f.Req.Body != nil && f.Req.sameInput(&run) && !bytes.Equal(run.Input, f.Req.Input) {
-		run.Input = f.Req.Input
-		if err := e.amend(ctx, &run, store.CommitRequest{Spec: &run.Spec}); err != nil {
-			return execution.Outcome{Status: store.Interrupted, Err: fault.Interrupted(run.ID, err)}
-		}
+	body, err := e.bodyFor(ctx, f.Req, &run)
+	if err != nil {
+		return execution.Outcome{Status: store.Interrupted, Err: fault.Interrupted(run.ID, err)}
 	}
 	setting := execution.Setting{Fresh: fresh}
 	if l := f.Step; l != nil {
@@ -168,7 +163,7 @@ func (e *Engine) executeFor(ctx context.Context, f *Follower, run store.Run, fre
 		defer done()
 		ctx = l.Traced
 	}
-	return e.Execute(ctx, run, f.Req.body(&run), setting)
+	return e.Execute(ctx, run, body, setting)
 }
 
 // takeFor acquires the run if the follower is to execute it now. Otherwise it
@@ -180,6 +175,7 @@ func (e *Engine) takeFor(ctx context.Context, f *Follower, run *store.Run, w *Wa
 		e.lines.leave(&f.ticket)
 	}
 	switch {
+	case !run.Owned && f.Req.supplies(run):
 	case f.Req == nil, queued && worker:
 		return nil, until, nil
 	case run.Owned && worker:
@@ -213,7 +209,7 @@ func (e *Engine) takeFor(ctx context.Context, f *Follower, run *store.Run, w *Wa
 	} else if err != nil {
 		return nil, until, err
 	}
-	if err := f.check(&owned); err != nil || settled(&owned) {
+	if err := f.check(&owned); err != nil || settled(&owned) && !f.Req.supplies(&owned) {
 		return nil, now, errors.Join(err, e.release(ctx, &owned, store.CommitRequest{}))
 	}
 	return &owned, until, nil

@@ -76,6 +76,9 @@ func (e *Engine) Place(ctx context.Context, req *Request, how Manner) (Placed, e
 	if err := errors.Join(ctx.Err(), e.Declare(ctx, req.Queue)); err != nil {
 		return Placed{}, err
 	}
+	if err := e.admit(ctx, req, how); err != nil {
+		return Placed{}, err
+	}
 	for {
 		create := req.Create(e.Clock.Now(), how.Own)
 		run, created, err := e.Store.Create(context.WithoutCancel(ctx), create)

@@ -1,17 +1,15 @@
 package engine
 
 import (
-	"bytes"
 	"context"
 	"crypto/rand"
-	"fmt"
 	"time"
 
 	"github.com/durable/durable/internal/env"
 	"github.com/durable/durable/internal/execution"
-	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/record"
+	"github.com/durable/durable/internal/value/fingerprint"
 	"github.com/durable/durable/store"
 )
 
@@ -20,6 +18,8 @@ type Workflow struct {
 	Name string
 	// Bind returns the workflow's function applied to a stored input.
 	Bind func(input []byte) execution.Body
+	// Spawned, if set, is the request of a child whose input only its parent has.
+	Spawned *Request
 }
 
 // Request asks for a run.
@@ -30,8 +30,19 @@ type Request struct {
 	// Derived means that ID was made from the input.
 	Derived bool
 
-	Input       []byte
-	Fingerprint [16]byte
+	Input []byte
+	// Fingerprint is that of format 1, from which IDs are derived.
+	Fingerprint, Exact fingerprint.Sum
+	// Residue and Lost are those of [record.Input].
+	Residue []byte
+	Lost    string
+	// Decoded means that the caller's value came from JSON, so the store may know more of it.
+	Decoded bool
+	// ForWorker means that the run may be executed without the caller's value.
+	ForWorker bool
+	// Legacy means that a run of format 1 makes the request. Its own input may not
+	// come back exactly, so neither need this one.
+	Legacy bool
 	// Body is the workflow's function applied to the caller's own value.
 	Body     execution.Body
 	OnChange history.OnChange
@@ -61,6 +72,7 @@ func (r *Request) Create(now time.Time, own bool) store.CreateRequest {
 		},
 		State: store.State{Status: store.Pending, Due: now, Detail: record.Encode(&record.Run{
 			Format: record.Format, Seed: rand.Text(), Origin: r.Origin, Called: r.Called, Schedule: r.Schedule, Tick: r.Tick, Timeout: r.Timeout,
+			Input: r.about(),
 		})},
 	}
 	if r.Queue != nil {
@@ -78,29 +90,16 @@ func (r *Request) Create(now time.Time, own bool) store.CreateRequest {
 	return req
 }
 
-func (r *Request) sameInput(run *store.Run) bool {
-	return bytes.Equal(run.Fingerprint, r.Fingerprint[:])
-}
-
 // check returns an error if the run is not the one that the request means.
 func (r *Request) check(run *store.Run) error {
 	switch {
 	case run.Workflow != r.Workflow.Name:
 		return otherWorkflow(run, r.Workflow.Name)
-	case !r.sameInput(run) && r.OnChange != history.Reuse:
-		return fault.Describe(fmt.Sprintf("durable: run %q was recorded with another input; give this run another ID, "+
-			"or choose OnInputChange(Reuse) or OnInputChange(Reset)", run.ID), fault.ErrInputChanged)
-	default:
+	case r.OnChange == history.Reuse:
 		return nil
+	default:
+		return r.checkInput(run)
 	}
-}
-
-// body returns what to execute for an owned run.
-func (r *Request) body(run *store.Run) execution.Body {
-	if r.Body != nil && r.sameInput(run) {
-		return r.Body
-	}
-	return r.Workflow.Bind(run.Input)
 }
 
 // Declare records a queue's limits, so that they hold in every process.

@@ -60,8 +60,11 @@ func (e *Engine) rewindTo(ctx context.Context, id, name, seed string) (req store
 // afresh returns the detail of a run that begins again. A new seed gives the steps
 // that run again new idempotency keys and new children.
 func afresh(d *record.Run) record.Run {
+	input := d.Input
+	input.Unknown = input.Unknown || d.Legacy()
 	return record.Run{
 		Format: record.Format, Seed: rand.Text(), Origin: d.Origin, Called: d.Called, Schedule: d.Schedule, Tick: d.Tick, Timeout: d.Timeout,
+		Input: input,
 	}
 }
 

@@ -22,7 +22,8 @@ import (
 // identify makes a call stand for a request.
 func identify(c *step.Call, kind string, req *engine.Request) *step.Call {
 	c.Kind, c.Task, c.OnChange = kind, req.Workflow.Name, req.OnChange
-	c.Sum, c.HasInput = fingerprint.Strings(req.ID, string(req.Fingerprint[:])), true
+	sum := req.Sum()
+	c.Sum, c.HasInput = fingerprint.Strings(req.ID, string(sum[:])), true
 	// A record made for another ID is of another run. With the same ID, the run
 	// itself keeps its recorded input.
 	if req.ID != "" && c.OnChange == history.Reuse {

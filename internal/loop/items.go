@@ -5,17 +5,21 @@ import (
 	"fmt"
 	"hash/maphash"
 	"iter"
+	"reflect"
 	"slices"
 
 	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/steppath"
+	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/internal/value/fingerprint"
 )
 
 // Slice runs a loop over a list. keyBy may be nil.
 func Slice[T any](ctx context.Context, o Options, values []T, keyBy func(T) string, body Body[T]) (Result, error) {
-	items, err := identify(o, values, keyBy)
+	// Outside a run, nothing is recorded under the keys, so no value need be refused.
+	s := runctx.From(ctx)
+	items, err := identify(o, values, keyBy, s != nil && !s.Run.Legacy)
 	if err != nil {
 		return Result{}, err
 	}
@@ -60,10 +64,13 @@ func Stream[T any](ctx context.Context, o Options, values iter.Seq2[string, T], 
 	})
 }
 
+// equals counts the items with one fingerprint, and keeps the index of the last.
+type equals struct{ count, last int }
+
 // identify gives each item of a list its key.
-func identify[T any](o Options, values []T, keyBy func(T) string) ([]Item[T], error) {
+func identify[T any](o Options, values []T, keyBy func(T) string, exact bool) ([]Item[T], error) {
 	items := make([]Item[T], len(values))
-	keys, counts := newKeySet(o), map[[16]byte]int{}
+	keys, counts := newKeySet(o), map[[16]byte]equals{}
 	for i, v := range values {
 		item := &items[i]
 		item.Value, item.Index = v, i
@@ -75,12 +82,18 @@ func identify[T any](o Options, values []T, keyBy func(T) string) ([]Item[T], er
 			}
 			continue
 		}
-		sum, err := fingerprint.Of(v)
+		sum, err := fingerprint.For(!exact, v)
 		if err != nil {
 			return nil, fault.Invalid("durable: loop %q: item %d cannot be identified by its value: %w; use KeyBy", o.Name, i, err)
 		}
-		counts[sum]++
-		item.Key, item.byValue = steppath.Value(sum, counts[sum]), true
+		seen := counts[sum]
+		// A fingerprint leaves out a type's package, so that the type can move.
+		if exact && seen.count > 0 && reflect.TypeOf(v) != reflect.TypeOf(values[seen.last]) {
+			return nil, fault.Invalid("durable: loop %q: items %d and %d, a %T and a %T, cannot be told apart by their values; use KeyBy",
+				o.Name, seen.last, i, values[seen.last], v)
+		}
+		counts[sum] = equals{seen.count + 1, i}
+		item.Key, item.byValue = steppath.Value(sum, seen.count+1), true
 	}
 	return items, nil
 }

@@ -4,6 +4,7 @@
 package record
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -26,6 +27,8 @@ type Run struct {
 	Called   bool      `json:"called,omitempty"`
 	Schedule string    `json:"schedule,omitempty"`
 	Tick     time.Time `json:"tick,omitzero"`
+
+	Input Input `json:"input,omitzero"`
 
 	// Timeout becomes Deadline when the run is first executed.
 	Timeout  time.Duration `json:"timeout,omitempty"`
@@ -71,6 +74,27 @@ type Run struct {
 
 	FailedItems int    `json:"failedItems,omitempty"`
 	Loops       []Loop `json:"loops,omitempty"`
+}
+
+// Input is what a run keeps about its input, beside the JSON and the fingerprint.
+type Input struct {
+	// Exact is the input's exact fingerprint in hexadecimal, if that is another.
+	Exact string `json:"exact,omitempty"`
+	// Residue is what JSON loses of the input, as package residue writes it.
+	Residue json.RawMessage `json:"residue,omitempty"`
+	// Lost says what cannot be rebuilt even so.
+	Lost string `json:"lost,omitempty"`
+	// Unknown means that the input was stored under format 1, which kept none of these.
+	Unknown bool `json:"unknown,omitempty"`
+	// Wanted means that an execution could not rebuild the input, and that none has had
+	// the caller's value since.
+	Wanted bool `json:"wanted,omitempty"`
+}
+
+// Equal reports whether two records say the same.
+func (in Input) Equal(other Input) bool {
+	return in.Exact == other.Exact && bytes.Equal(in.Residue, other.Residue) && in.Lost == other.Lost &&
+		in.Unknown == other.Unknown && in.Wanted == other.Wanted
 }
 
 // Format is the format of a new run.

@@ -4,6 +4,7 @@
 // back as float64, structs as maps, and types with a form of their own, such as
 // time.Time, as that form. A time loses its monotonic reading and the name of its
 // zone. Unexported fields beside exported ones are not stored: see [Dropped].
+// For a run's input, package residue makes up for these.
 package codec
 
 import (

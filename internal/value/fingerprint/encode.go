@@ -16,6 +16,7 @@ import (
 	"unsafe"
 
 	"github.com/durable/durable/internal/value/codec/shape"
+	"github.com/durable/durable/internal/value/zone"
 )
 
 const (
@@ -76,6 +77,8 @@ type encoder struct {
 	buf      []byte
 	open     map[reference]int // the enclosing references, with their depths
 	followed int
+	exact    bool
+	unseen   error // says which stream was left out of an exact encoding
 }
 
 // A failure unwinds the walk.
@@ -169,10 +172,7 @@ func (e *encoder) value(v reflect.Value, p *plan) presence {
 	case kind == reflect.Array:
 		return e.list(v, p)
 	case kind == reflect.Interface && !v.IsNil():
-		if e.value(v.Elem(), planOf(v.Elem().Type())) == absent {
-			return absent
-		}
-		return present
+		return e.dynamic(v.Elem(), p)
 	case kind == reflect.Slice, kind == reflect.Map, !v.IsNil():
 		return e.follow(v, p)
 	default:
@@ -197,15 +197,19 @@ func (e *encoder) follow(v reflect.Value, p *plan) presence {
 	}
 	e.open[ref] = depth
 	defer delete(e.open, ref)
+	start := len(e.buf)
 	switch v.Kind() {
 	case reflect.Pointer:
-		return e.target(v.Elem(), p.elem, len(e.buf) == 0)
+		return e.target(v.Elem(), p.elem, start == 0)
 	case reflect.Map:
 		e.entries(v, p)
 	default:
 		e.list(v, p)
 	}
-	return zeroIf(ref.length == 0)
+	if ref.length == 0 {
+		return e.emptiness(start, v)
+	}
+	return present
 }
 
 // target encodes what a pointer points to; whole is set if that is the whole value.
@@ -233,18 +237,23 @@ func (e *encoder) fields(v reflect.Value, p *plan, steadyOnly bool) presence {
 	e.buf = append(e.buf, tagStruct)
 	start := len(e.buf)
 	for i := range p.fields {
-		f := &p.fields[i]
-		if steadyOnly && !f.steady {
-			continue
+		if f := &p.fields[i]; f.steady || !steadyOnly {
+			e.field(shape.Expose(v.FieldByIndex(f.index)), f)
 		}
-		mark := len(e.buf)
-		e.text(tagString, f.name)
-		if e.value(shape.Expose(v.FieldByIndex(f.index)), f.plan) != present {
-			e.buf = e.buf[:mark]
-		}
+	}
+	if e.exact && (p.request || p.streams != nil) {
+		e.streamFields(v, p, steadyOnly)
 	}
 	e.buf = append(e.buf, tagEnd)
 	return zeroIf(len(e.buf) == start+1)
+}
+
+func (e *encoder) field(v reflect.Value, f *field) {
+	start := len(e.buf)
+	e.text(tagString, f.name)
+	if e.value(v, f.plan) != present {
+		e.buf = e.buf[:start]
+	}
 }
 
 func (e *encoder) list(v reflect.Value, p *plan) presence {
@@ -283,17 +292,30 @@ func (e *encoder) entries(v reflect.Value, p *plan) {
 }
 
 func (e *encoder) special(v reflect.Value, p *plan) presence {
+	start := len(e.buf)
 	switch p.treatment {
+	case asStream:
+		if e.exact {
+			return e.stream(v)
+		}
 	case asBytes:
 		if v.Kind() == reflect.Array {
 			v = shape.Addressable(v)
 		}
 		e.bytes(tagBytes, v.Bytes())
+		if v.Kind() == reflect.Slice && v.Len() == 0 {
+			return e.emptiness(start, v)
+		}
 		return zeroIf(v.Len() == 0 || v.IsZero())
 	case asTime:
 		t := *(*time.Time)(shape.Addressable(v).Addr().UnsafePointer())
 		var text [64]byte
 		e.bytes(tagString, t.AppendFormat(text[:0], time.RFC3339Nano))
+		if e.exact && !t.IsZero() {
+			if name := zone.Named(t); name != "" {
+				return e.mark(start, tagZone, name)
+			}
+		}
 		return zeroIf(t.IsZero())
 	case asZone:
 		e.text(tagString, shape.Addressable(v).Addr().Interface().(*time.Location).String())
@@ -311,9 +333,12 @@ func (e *encoder) special(v reflect.Value, p *plan) presence {
 			e.buf = append(e.buf, p.zeroForm()...)
 			return zero
 		}
-		start := len(e.buf)
 		e.form(v)
-		return zeroIf(bytes.Equal(e.buf[start:], p.zeroForm()))
+		blank := bytes.Equal(e.buf[start:], p.zeroForm())
+		if blank && v.Type() == rawType {
+			return e.emptiness(start, v)
+		}
+		return zeroIf(blank)
 	}
 	e.buf = append(e.buf, tagNil)
 	return absent

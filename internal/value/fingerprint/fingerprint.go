@@ -35,6 +35,20 @@
 //	holds a lock       all                  none
 //	is a client        all                  strings
 //	both               none                 none
+//
+// [Exact] adds the following, where a text is encoded as a string. A field that
+// gets one of them is never left out.
+//
+//	'@' text value   a value in an interface, with its type's name less any package;
+//	                 not for bool, float64, string, []any and map[string]any
+//	'0' text value   a slice or map that is empty and not nil; the text is empty
+//	'z' text value   a time in a named zone, as package zone describes it
+//	'r' digest       the SHA-256 of what a request's GetBody gives, or of a file of up
+//	                 to 8 MiB in an interface that only reads
+//	'F' text         the name of any other file but the standard three, followed by
+//	                 its size if it is in such an interface
+//
+// A request's body, and fields that are declared as files, follow the other fields.
 package fingerprint
 
 import (
@@ -63,7 +77,9 @@ var encoders = sync.Pool{New: func() any { return &encoder{open: map[reference]i
 
 // Of returns the fingerprint of v. It fails if a marshaler in v fails or panics,
 // or if v is too deep or too tangled to walk.
-func Of[T any](v T) (Sum, error) {
+func Of[T any](v T) (Sum, error) { return sumOf(v, false) }
+
+func sumOf[T any](v T, exact bool) (Sum, error) {
 	e := encoders.Get().(*encoder)
 	switch p := any(&v).(type) {
 	case *string:
@@ -73,9 +89,14 @@ func Of[T any](v T) (Sum, error) {
 	case *struct{}:
 		e.buf = append(e.buf, tagStruct, tagEnd)
 	default:
+		e.exact = exact
 		// The copy keeps v itself off the heap in the cases above.
 		if err := e.root(reflect.ValueOf(new(v)).Elem()); err != nil {
 			return Sum{}, fmt.Errorf("cannot fingerprint %s: %w", reflect.TypeFor[T](), err)
+		}
+		if err := e.unseen; err != nil {
+			e.unseen = nil
+			return e.finish(), err
 		}
 	}
 	return e.finish(), nil

@@ -2,6 +2,7 @@ package fingerprint
 
 import (
 	"encoding/json"
+	"io"
 	"reflect"
 	"slices"
 	"strings"
@@ -17,6 +18,7 @@ type treatment int
 const (
 	byKind treatment = iota
 	asHandle
+	asStream // a handle, except to Exact
 	asBytes
 	asTime
 	asZone
@@ -32,6 +34,12 @@ type plan struct {
 	service   bool          // a struct that looks like a client
 	locked    bool          // a struct that holds a lock
 	zeroForm  func() []byte // the encoding of the zero value, for asForm
+
+	// Only Exact uses the rest.
+	label   string  // the type's name in an interface
+	reader  bool    // an interface to read from
+	request bool    // an http.Request
+	streams []field // the fields that are treated asStream
 }
 
 type field struct {
@@ -62,6 +70,9 @@ func (made planner) plan(t reflect.Type) *plan {
 	}
 	p := &plan{treatment: treatmentOf(t)}
 	made[t] = p
+	if !slices.Contains(unlabelled, t) {
+		p.label = label(t)
+	}
 	if p.treatment == asForm {
 		p.zeroForm = sync.OnceValue(func() []byte { return zeroForm(t) })
 	}
@@ -69,13 +80,22 @@ func (made planner) plan(t reflect.Type) *plan {
 		return p
 	}
 	switch t.Kind() {
+	case reflect.Interface:
+		p.reader = shape.Has[io.Reader](t)
 	case reflect.Map:
 		p.key, p.elem = made.plan(t.Key()), made.plan(t.Elem())
 	case reflect.Pointer, reflect.Slice, reflect.Array:
 		p.elem = made.plan(t.Elem())
 	case reflect.Struct:
 		p.service, p.locked = shape.IsService(t), shape.HoldsLock(t)
-		p.fields = made.fields(t, field{}, p.locked)
+		p.request = isRequest(t)
+		for _, f := range made.fields(t, field{}, p.locked) {
+			if f.plan.treatment == asStream {
+				p.streams = append(p.streams, f)
+			} else {
+				p.fields = append(p.fields, f)
+			}
+		}
 		disambiguate(p.fields)
 		slices.SortFunc(p.fields, func(a, b field) int { return strings.Compare(a.name, b.name) })
 	}
@@ -84,6 +104,8 @@ func (made planner) plan(t reflect.Type) *plan {
 
 func treatmentOf(t reflect.Type) treatment {
 	switch {
+	case shape.IsHandle(t) && isStream(t):
+		return asStream
 	case shape.IsHandle(t):
 		return asHandle
 	case t.Kind() == reflect.Pointer, t.Kind() == reflect.Interface:
@@ -106,7 +128,7 @@ func treatmentOf(t reflect.Type) treatment {
 func (made planner) fields(t reflect.Type, outer field, locked bool) (fields []field) {
 	for i := range t.NumField() {
 		sf := t.Field(i)
-		if shape.Ignored(sf) || shape.IsHandle(sf.Type) || incidental(t, sf) {
+		if shape.Ignored(sf) || treatmentOf(sf.Type) == asHandle || incidental(t, sf) {
 			continue
 		}
 		name, tagged := shape.JSONName(sf)
@@ -125,11 +147,13 @@ func (made planner) fields(t reflect.Type, outer field, locked bool) (fields []f
 // incidental reports whether f is a field of a well-known type that changes as
 // the value is used.
 func incidental(t reflect.Type, f reflect.StructField) bool {
-	if t.PkgPath() == "net/http" && t.Name() == "Request" {
+	if isRequest(t) {
 		return f.Name != "Method" && f.Name != "URL" && f.Name != "Host"
 	}
 	return f.Name == "sizeCache" && shape.Has[interface{ ProtoMessage() }](t)
 }
+
+func isRequest(t reflect.Type) bool { return t.PkgPath() == "net/http" && t.Name() == "Request" }
 
 // disambiguate renames fields that share a name to their Go paths, marked with
 // a comma, which no JSON name has.
