@@ -1,0 +1,45 @@
+package durable_test
+
+import (
+	"context"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/durable/durable"
+)
+
+func TestRaceAfterAnOutageHasTheWinnerThatItWouldHaveHad(t *testing.T) {
+	for name, c := range map[string]struct {
+		signalAt, step time.Duration
+		winner         string
+	}{
+		"early signal":            {time.Minute, 10 * time.Second, "signal"},
+		"late signal":             {11 * time.Minute, 10 * time.Second, "timer"},
+		"step that ends too late": {time.Minute, 15 * time.Minute, "timer"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			virtually(t, func(s *site) {
+				w := durable.NewWorkflow("run", func(ctx context.Context, _ none) (string, error) {
+					return durable.Race(ctx, "offer", []durable.Branch{
+						branch("timer", sleeps(10*time.Minute)), branch("signal", inTurn(awaitPing, takes("accept", c.step, nil))),
+					})
+				}, durable.ID("run"))
+				e := s.engine()
+				h, err := w.Start(s.ctx, e, none{})
+				require.NoError(s, err)
+				require.NoError(s, e.Drain(s.ctx, w))
+				pass(c.signalAt)
+				require.NoError(s, ping.Send(s.ctx, e, "run", 1))
+				pass(21*time.Minute - c.signalAt)
+
+				s.serve(e, w)
+				winner, err := h.Wait(s.ctx)
+				require.NoError(s, err)
+				assert.Equal(s, c.winner, winner)
+			})
+		})
+	}
+}
