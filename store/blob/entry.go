@@ -20,8 +20,8 @@ const (
 	preambleFormat = "durable%1d %08x %08x %08x %08x\n"
 	// format is in every entry, so that a process of an older one, which checked the
 	// store's mark only when it opened it, cannot go on with a newer run.
-	format = 2
-	preambleSize   = 45
+	format       = 2
+	preambleSize = 45
 
 	// How much to ask for at first, when reading a header and when reading changes.
 	headerGuess  = 16 << 10

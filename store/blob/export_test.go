@@ -67,3 +67,8 @@ func (g *gated) list(ctx context.Context, folder string, _ int) iter.Seq2[object
 		}
 	}
 }
+
+// CheckFormat does to a bucket what opening it does, with its requests passing through a gate.
+func CheckFormat(ctx context.Context, b *blob.Bucket, gate Gate) error {
+	return checkFormat(ctx, &gated{newBucket(b, time.Minute, false), gate})
+}
