@@ -55,8 +55,9 @@ func (s *server) start(ctx context.Context, req startRequest) (runID string, err
 
 // decisions are the retry options that make sense for many runs at once.
 type decisions struct {
-	Handled bool `json:"handled"`
-	Unknown bool `json:"unknown"`
+	Handled   bool `json:"handled"`
+	Unknown   bool `json:"unknown"`
+	SkipUndos bool `json:"skip_missing_undos"`
 }
 
 func (d decisions) options() (opts []durable.RetryOption) {
@@ -65,6 +66,9 @@ func (d decisions) options() (opts []durable.RetryOption) {
 	}
 	if d.Unknown {
 		opts = append(opts, durable.RetryUnknown())
+	}
+	if d.SkipUndos {
+		opts = append(opts, durable.SkipMissingUndos())
 	}
 	return opts
 }
@@ -92,12 +96,16 @@ func (s *server) retryAll(ctx context.Context, f durable.Filter, d decisions) (i
 
 type rewindRequest struct {
 	// Step must be given, so that a forgotten field does not drop every step.
-	Step *view.ID `json:"step"`
+	Step  *view.ID `json:"step"`
+	Force bool     `json:"force"`
 }
 
 func (s *server) rewind(ctx context.Context, id string, req rewindRequest) error {
 	if req.Step == nil {
 		return refuse(invalid, `step is missing; give a step's name, or "" to rewind to the start`)
+	}
+	if req.Force {
+		return s.engine.ForceRewind(ctx, id, string(*req.Step))
 	}
 	return s.engine.Rewind(ctx, id, string(*req.Step))
 }

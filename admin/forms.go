@@ -80,7 +80,7 @@ func (q *query) json(name string) json.RawMessage {
 }
 
 func (q *query) decisions() decisions {
-	return decisions{Handled: q.flag("handled"), Unknown: q.flag("unknown")}
+	return decisions{Handled: q.flag("handled"), Unknown: q.flag("unknown"), SkipUndos: q.flag("skip_missing_undos")}
 }
 
 func plainForm(act action[noRequest], page, done string) formFunc {
@@ -119,9 +119,12 @@ func (s *server) retryAllForm(ctx context.Context, f *query) (string, error) {
 }
 
 func (s *server) rewindForm(ctx context.Context, f *query) (string, error) {
-	var req rewindRequest
+	req := rewindRequest{Force: f.flag("force")}
 	if f.Has("step") {
 		req.Step = new(view.ID(f.id("step")))
+	}
+	if f.err != nil {
+		return "", f.err
 	}
 	return f.back("rewound"), s.rewind(ctx, f.id("id"), req)
 }

@@ -153,6 +153,17 @@ func (f *fixture) execute(ctx context.Context, j job) (string, error) {
 		return durable.Ask(ctx, "boss", "Ship it?", []string{"yes", "no", "two\nlines"})
 	case "child":
 		return f.workflow.Call(ctx, job{Do: "fail"}, durable.RunID("the-child"))
+	case "once":
+		return durable.Step(ctx, "wire", func(context.Context) (string, error) { return "wired", nil }, durable.AtMostOnce())
+	case "owe":
+		if f.mended.Load() {
+			return "", errOutage
+		}
+		durable.Compensate(ctx, durable.NewTask("refund", func(context.Context, int) (int, error) { return 0, nil }), 5)
+		return durable.NewSignal[string]("go").Wait(ctx)
+	case "report":
+		_, _ = durable.NewTask("post", func(ctx context.Context, _ int) (string, error) { return post(ctx) }).Map(ctx, []int{1}, durable.KeepGoing())
+		return durable.Step(ctx, "summary", func(context.Context) (string, error) { return "summed", nil })
 	case "panic":
 		panic("out of ideas")
 	default:

@@ -87,7 +87,7 @@ func executing(r durable.Run) bool {
 }
 
 func stepTabs(self, status string, reverse bool) (tabs []tab, order tab) {
-	for _, t := range []struct{ label, status string }{{"All", ""}, {"Failed", "failed,retrying,reopened"}, {"Waiting", "waiting,asking"}} {
+	for _, t := range []struct{ label, status string }{{"All", ""}, {"Failed", "failed,retrying,reopened"}, {"Waiting", "waiting,asking"}, {"Not run", "owed,stopped"}} {
 		tabs = append(tabs, tab{Label: t.label, Link: link(self, "status", t.status, "after", ""), Current: t.status == status})
 	}
 	if reverse {

@@ -65,7 +65,7 @@ func (s *server) step(ctx context.Context, runID, seq string) (view.Step, error)
 	if err != nil || n < 1 {
 		return view.Step{}, refuse(invalid, "%.100q is not the seq of a step; give a number from the run's list of steps", seq)
 	}
-	list, err := s.steps(ctx, runID, durable.StepFilter{After: n - 1}, 1)
+	list, err := s.steps(ctx, runID, durable.StepFilter{After: n - 1, Statuses: view.StepStatuses()}, 1)
 	if err != nil {
 		return view.Step{}, err
 	}

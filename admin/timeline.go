@@ -45,7 +45,8 @@ func timelineOf(run view.Run, steps []view.Step, now time.Time) timeline {
 	ends := make([]time.Time, len(steps))
 	for i, s := range steps {
 		ends[i] = after(s.Started, s.Seconds)
-		if s.Status != durable.StepStatusCompleted && s.Status != durable.StepStatusFailed && s.Status != durable.StepStatusReopened && !run.Status.Finished() {
+		if s.Status != durable.StepStatusCompleted && s.Status != durable.StepStatusFailed && s.Status != durable.StepStatusReopened &&
+			s.Status != durable.StepStatusStopped && s.Status != durable.StepStatusOwed && !run.Status.Finished() {
 			ends[i] = now
 		}
 		cover(s.Started, ends[i])

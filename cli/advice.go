@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/durable/durable"
+	"github.com/durable/durable/internal/addon/view"
 )
 
 // advice is something to do about a run. It has no command if that is another program's.
@@ -41,6 +42,10 @@ func (p *program) advise(r *report) []advice {
 	if !r.Status.Finished() {
 		next = append(next, p.adviseOnWaits(r)...)
 	}
+	if len(r.Stale) > 0 && r.Status.Finished() {
+		step := spell(r.Stale[0])
+		next = append(next, advice{fmt.Sprintf("If step %q uses the results of the loop, to run it and the later steps again", step), p.suggest("rewind", []string{spell(r.ID), step})})
+	}
 	restart := p.suggestOn("rewind", r.ID, flag{"--to-start"})
 	retry := p.suggestOn("retry", r.ID)
 	decisions := p.adviseOnUnknown(r)
@@ -57,8 +62,7 @@ func (p *program) advise(r *report) []advice {
 			return append(next, p.again("Once the cause is fixed, to go on from the last finished step", r.Run)...)
 		}
 	case durable.StatusBlocked:
-		next = append(next, p.again("Once the code is fixed, to go on from the last finished step", r.Run)...)
-		return append(next, advice{"Or to drop its checkpoints, so that every step runs again", restart})
+		return append(next, p.adviseOnBlock(r, decisions, restart)...)
 	case durable.StatusCancelled, durable.StatusCompensated:
 		return append(next, advice{"To run it again from the start", restart})
 	case durable.StatusCompleted:
@@ -70,6 +74,24 @@ func (p *program) advise(r *report) []advice {
 		if !r.Due.After(time.Now()) {
 			next = append(next, p.execute(r.Run))
 		}
+	}
+	return next
+}
+
+func (p *program) adviseOnBlock(r *report, decisions []advice, restart string) []advice {
+	var next []advice
+	switch {
+	case view.OfRun(r.Run).MissesUndos():
+		skip := advice{"Or, once you have undone them yourself, to go on without them", p.suggestOn("retry", r.ID, flag{"--skip-missing-undos"})}
+		return append(p.again("With the code and the data that registered the undo tasks, to go on", r.Run), skip)
+	case len(decisions) > 0 && errors.Is(r.Err, durable.ErrUnknownOutcome):
+		next = decisions
+	default:
+		next = append(p.again("Once the code is fixed, to go on from the last finished step", r.Run),
+			advice{"Or to drop its checkpoints, so that every step runs again", restart})
+	}
+	if len(r.owed.records) > 0 {
+		next = append(next, advice{"Or to give it up and have its undo tasks run", p.suggestOn("cancel", r.ID)})
 	}
 	return next
 }

@@ -236,7 +236,7 @@ func TestCompletion(t *testing.T) {
 		"signal $(either) _":    "lapsed paid",
 		"queues pause _":        "mail",
 		"schedules delete _":    "echo @yearly",
-		"run c":                 "charge crawl",
+		"run c":                 "census charge crawl",
 		"runs --status c":       "completed cancelled compensating compensated compensation_failed",
 		"runs --workflow o":     "order",
 		"schedule --overlap _":  "skip queue parallel",

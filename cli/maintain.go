@@ -12,7 +12,7 @@ func (p *program) pruneCommand() *cobra.Command {
 	var f durable.PruneFilter
 	cmd := p.engineCommand(spec{
 		use: "prune --older-than AGE", short: "Delete runs that finished long ago",
-		long:    "Failed runs count as finished. It never touches an unfinished run, or one that\nanother run may still ask for it, and it is safe to stop.",
+		long:    "Failed runs count as finished. It never touches an unfinished run, or one that\nanother run may still ask for, and it is safe to stop.",
 		example: "prune --older-than 30d --dry-run\nprune --older-than 12h --status completed",
 	}, func(ctx context.Context, e *durable.Engine, _ []string) error {
 		n, err := e.Prune(ctx, f)

@@ -69,15 +69,15 @@ func sampleOf[R any](records iter.Seq2[R, error], limit int) (sample[R], error) 
 // so it takes the same time for a run of any size.
 type report struct {
 	durable.Run
-	// failed and open are latest first, and latest is in order.
-	failed, open, latest sample[durable.StepRecord]
-	children             sample[durable.Run]
-	prompts              []durable.Prompt
+	// latest is in order, and the others are latest first.
+	failed, open, owed, latest sample[durable.StepRecord]
+	children                   sample[durable.Run]
+	prompts                    []durable.Prompt
 }
 
 func survey(ctx context.Context, e *durable.Engine, run durable.Run, latest int) (*report, error) {
 	r := &report{Run: run}
-	var errs [5]error
+	var errs [6]error
 	steps := func(limit int, statuses ...durable.StepStatus) (sample[durable.StepRecord], error) {
 		return sampleOf(e.FindSteps(ctx, run.ID, durable.StepFilter{Statuses: statuses, Reverse: true}), limit)
 	}
@@ -88,6 +88,9 @@ func survey(ctx context.Context, e *durable.Engine, run durable.Run, latest int)
 	slices.Reverse(r.latest.records)
 	r.children, errs[3] = sampleOf(e.Runs(ctx, durable.Filter{Parent: run.ID, Limit: shownOfEach + 1}), shownOfEach)
 	r.prompts, errs[4] = collect(e.Prompts(ctx, run.ID), shownOfEach)
+	if run.Status != durable.StatusCompleted {
+		r.owed, errs[5] = steps(shownOfEach, durable.StepStatusOwed)
+	}
 	return r, cmp.Or(errs[:]...)
 }
 
@@ -95,6 +98,7 @@ type reportShape struct {
 	view.Run
 	FailedSteps []view.Step   `json:"failed_steps"`
 	OpenSteps   []view.Step   `json:"open_steps"`
+	OwedUndos   []view.Step   `json:"owed_undos"`
 	LatestSteps []view.Step   `json:"latest_steps"`
 	Children    []view.Run    `json:"children"`
 	Prompts     []view.Prompt `json:"prompts"`
@@ -107,10 +111,11 @@ func (r *report) shape(next []advice) reportShape {
 	s := reportShape{
 		Run: view.OfRun(r.Run), FailedSteps: view.Map(r.failed.records, view.OfStep), OpenSteps: view.Map(r.open.records, view.OfStep),
 		LatestSteps: view.Map(r.latest.records, view.OfStep), Children: view.Map(r.children.records, view.OfRun),
-		Prompts: view.Map(r.prompts, view.OfPrompt), Next: append([]advice{}, next...),
+		OwedUndos: view.Map(r.owed.records, view.OfStep), Prompts: view.Map(r.prompts, view.OfPrompt), Next: append([]advice{}, next...),
 	}
 	for name, more := range map[string]bool{
 		"failed_steps": r.failed.more, "open_steps": r.open.more, "latest_steps": r.latest.more, "children": r.children.more,
+		"owed_undos": r.owed.more,
 	} {
 		if more {
 			s.Truncated = append(s.Truncated, name)
@@ -135,6 +140,12 @@ func (p *program) printReport(r *report) {
 		p.section("Waiting for", r.open.more, p.suggestOn("steps", r.ID, flag{"--status", "retrying,waiting,asking,started,reopened"}))
 		for _, s := range r.open.records {
 			p.printf("  %s\n", clean(clip(spell(s.Name)+": "+stepNote(s), shownValue)))
+		}
+	}
+	if len(r.owed.records) > 0 {
+		p.section("Undo tasks that it owes", r.owed.more, p.suggestOn("steps", r.ID, flag{"--status", "owed"}))
+		for _, s := range r.owed.records {
+			p.printf("  %s\n", clean(clip(spell(s.Name), shownValue)))
 		}
 	}
 	if failed := r.failed.records; len(failed) > 0 {
@@ -179,6 +190,9 @@ func (p *program) printFields(r durable.Run) {
 	p.field("Output", brief(r.Output))
 	for _, l := range r.Progress[max(len(r.Progress)-shownOfEach, 0):] {
 		p.field("Loop", loopNote(l))
+	}
+	for _, name := range r.Stale {
+		p.field("Stale", spell(name)+" was replayed after a retry changed the results of a loop before it")
 	}
 }
 

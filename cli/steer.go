@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -93,7 +94,15 @@ func (p *program) rewindCommand() *cobra.Command {
 			if force {
 				return e.ForceRewind(ctx, run.ID, step)
 			}
-			return e.Rewind(ctx, run.ID, step)
+			err := e.Rewind(ctx, run.ID, step)
+			if err == nil || !strings.Contains(err.Error(), "ForceRewind") {
+				return err
+			}
+			again := p.suggestOn("rewind", run.ID, flag{"--to-start"}, flag{"--force"})
+			if !toStart {
+				again = p.suggest("rewind", []string{spell(run.ID), spell(step)}, flag{"--force"})
+			}
+			return exitf(exitConflict, "%s:\n  %s", message(err), again)
 		})
 	})
 	cmd.Flags().BoolVar(&toStart, "to-start", false, "drop every step")

@@ -15,11 +15,8 @@ import (
 var (
 	stepHeader = []string{"#", "STEP", "STATUS", "TRIES", "STARTED", "TOOK", "NOTE"}
 
-	incomplete = []durable.StepStatus{
-		durable.StepStatusFailed, durable.StepStatusRetrying, durable.StepStatusWaiting,
-		durable.StepStatusAsking, durable.StepStatusStarted, durable.StepStatusReopened,
-	}
-	stepStatuses = append([]durable.StepStatus{durable.StepStatusCompleted}, incomplete...)
+	stepStatuses = view.StepStatuses()
+	incomplete   = stepStatuses[1:]
 )
 
 func (p *program) stepsCommand() *cobra.Command {
@@ -27,6 +24,7 @@ func (p *program) stepsCommand() *cobra.Command {
 	limit := 0
 	cmd := p.engineCommand(spec{
 		use: "steps ID", short: "List a run's steps in order",
+		long:    "Undo tasks that are owed, and steps that were cut off, are listed only if --status names them.",
 		example: "steps crawl-docs --status failed\nsteps crawl-docs --reverse --limit 100",
 		min:     1, max: 1, complete: []completer{p.runIDs()},
 	}, func(ctx context.Context, e *durable.Engine, args []string) error {
@@ -77,6 +75,12 @@ func stepNote(s durable.StepRecord) string {
 		return "its outcome; it runs at most once"
 	case s.Status == durable.StepStatusReopened:
 		return "fresh attempts, when the run is next executed"
+	case s.Status == durable.StepStatusOwed:
+		return "runs if the run is compensated"
+	case s.Status == durable.StepStatusStopped && s.Kind == "undo":
+		return "skipped, as was decided"
+	case s.Status == durable.StepStatusStopped:
+		return "cut off by the workflow"
 	case s.Run != "":
 		return "run " + spell(s.Run) + until
 	case s.Kind == "signal":
@@ -91,7 +95,7 @@ func stepNote(s durable.StepRecord) string {
 // what people look for.
 func (p *program) findStep(ctx context.Context, e *durable.Engine, runID, arg string) (durable.StepRecord, error) {
 	if seq, err := strconv.ParseInt(arg, 10, 64); err == nil && seq > 0 {
-		found, err := collect(e.FindSteps(ctx, runID, durable.StepFilter{After: seq - 1}), 1)
+		found, err := collect(e.FindSteps(ctx, runID, durable.StepFilter{After: seq - 1, Statuses: stepStatuses}), 1)
 		if err != nil {
 			return durable.StepRecord{}, err
 		}

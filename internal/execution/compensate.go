@@ -20,9 +20,6 @@ import (
 // shown is how many undos an error names.
 const shown = 3
 
-const withoutThem = "Retry the run with the code and the data that registered them, " +
-	"or undo them yourself and Retry it with SkipMissingUndos"
-
 // compensate runs the undos, newest first. The cause is recorded before the first
 // of them: from then on the run never goes forward. It returns nil if it halts.
 func (x *Execution) compensate(ctx context.Context, root *runctx.Scope, undos []runctx.Undo, cause error) *lifecycle.End {
@@ -114,7 +111,7 @@ func (x *Execution) accountFor(registered int, cause error) error {
 		return nil
 	}
 	if !d.SkipUndos {
-		return x.Sched.Block(fmt.Errorf("it is to be compensated, because of: %s; but %s; %s", record.Clip(fault.Text(cause), 1000), problem, withoutThem))
+		return x.Sched.Block(fmt.Errorf("it is to be compensated, because of: %s; but %s; %s", record.Clip(fault.Text(cause), 1000), problem, fault.WithoutUndos))
 	}
 	x.Env.Log.Warn("durable: a run is compensated without some of its undo tasks, as was decided", "run", x.ID, "problem", problem)
 	for _, seq := range missing {

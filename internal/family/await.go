@@ -7,6 +7,7 @@ import (
 
 	"github.com/durable/durable/internal/engine"
 	"github.com/durable/durable/internal/execution"
+	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/lifecycle"
 	"github.com/durable/durable/internal/step"
@@ -67,7 +68,7 @@ func await[O any](ctx context.Context, e *engine.Engine, f *engine.Follower, chi
 		if err := l.Note(store.StepReopened); err != nil {
 			return out, err
 		}
-		return out, r.Sched.Block(fmt.Errorf("its child is blocked; mend that, then Retry this run: %w", outcome.Err))
+		return out, r.Sched.Block(fmt.Errorf("%s: %w", fault.ChildBlocked, outcome.Err))
 	case unwanted && (err == nil || engine.Verdict(err)):
 		return out, l.Stopped(ctx, w.reason())
 	case err == nil:

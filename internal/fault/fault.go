@@ -128,3 +128,9 @@ func CheckName(what, name string) error {
 
 // Text returns an error's text. It survives an Error method that panics.
 func Text(err error) string { return fmt.Sprint(err) }
+
+// The advice of two blocks, by which the command line and the dashboard know them.
+const (
+	WithoutUndos = "Retry the run with the code and the data that registered them, or undo them yourself and Retry it with SkipMissingUndos"
+	ChildBlocked = "its child is blocked; mend that, then Retry this run"
+)

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/history/steppath"
@@ -113,6 +114,13 @@ func (f *Frame) Reopened() bool { return f.contents.holds&reopened != 0 }
 
 // Waits reports whether a step in the frame was left waiting.
 func (f *Frame) Waits() bool { return f.contents.holds&waiting != 0 }
+
+// Began returns when the frame's first record was started, had there been no outage.
+func (f *Frame) Began(ctx context.Context) (time.Time, error) {
+	first, err := f.h.Loaded(ctx, f.contents.first)
+	detail, _ := record.OfStep(&first) // Damage shows when the step is called.
+	return first.Started.Add(-detail.Lag), err
+}
 
 // Has reports whether an item has a record and, if it is a step, an outcome.
 func (f *Frame) Has(key string) (recorded, settled bool) {

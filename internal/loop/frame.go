@@ -70,9 +70,14 @@ func openFrame(ctx context.Context, name string, limit int) (*frame, context.Con
 // compete says that one of the frame's branches can call off the rest, so that the
 // waits that an earlier execution left must end in order.
 func (f *frame) compete() {
-	if f.run != nil && f.records.Waits() {
-		f.group.Compete()
+	if f.run == nil || !f.records.Waits() {
+		return
 	}
+	began, err := f.records.Began(f.run.Sched.Context())
+	if err != nil {
+		_ = f.run.Sched.StoreFailed(err) // Every later call returns it.
+	}
+	f.group.Compete(began)
 }
 
 // place is the scope of an item or a branch, in one allocation.

@@ -14,8 +14,6 @@ import (
 // A nil Contest orders nothing. Scheduler.mu guards its fields.
 type Contest struct {
 	s *Scheduler
-	// late means that the clock is in use, because it is behind the wall clock.
-	late bool
 	// at is the clock's time at the instant since, which is zero while it stands still.
 	at, since time.Time
 	// awake counts the branches that are, and active the steps that are not parked.
@@ -46,7 +44,6 @@ func (c *Contest) Saw(written time.Time, lag time.Duration) {
 	}
 	c.s.mu.Lock()
 	defer c.s.mu.Unlock()
-	c.late = c.late || lag > 0
 	c.reach(written.Add(-lag))
 }
 
@@ -57,26 +54,13 @@ func (c *Contest) Lag() time.Duration {
 	}
 	c.s.mu.Lock()
 	defer c.s.mu.Unlock()
-	if !c.late {
-		return 0
-	}
 	return max(0, c.s.env.Clock.Now().Sub(c.now()))
 }
 
 // Turn blocks until a wait that is over may go on. It ended at an instant on the
 // wall clock, which is lag earlier on the contest's.
 func (s *Scheduler) Turn(ctx context.Context, step *Step, ended time.Time, lag time.Duration) error {
-	c := step.Branch.Contest
-	if c == nil || !step.Branch.Here() {
-		return nil
-	}
-	s.mu.Lock()
-	late := c.late || !ended.After(s.started)
-	if c.late = late; !late {
-		c.reach(ended)
-	}
-	s.mu.Unlock()
-	if !late {
+	if step.Branch.Contest == nil || !step.Branch.Here() {
 		return nil
 	}
 	return s.block(&park{step: step, ctx: ctx, turn: turn{end: ended.Add(-lag), over: true}})

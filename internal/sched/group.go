@@ -2,6 +2,7 @@ package sched
 
 import (
 	"sync"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -74,11 +75,11 @@ func (g *Group) unlock() {
 	}
 }
 
-// Compete makes a contest of the group's branches, unless they are in one. The caller
-// counts as one of them, because those that it has yet to start may end first.
-func (g *Group) Compete() {
+// Compete makes a contest of the group's branches, which began at an instant, unless they
+// are in one. The caller counts as one of them, because those that it has yet to start may end first.
+func (g *Group) Compete(began time.Time) {
 	if g.caller.Contest == nil && g.caller.Seen {
-		g.caller.Contest = &Contest{s: g.s, awake: 1}
+		g.caller.Contest = &Contest{s: g.s, awake: 1, at: began}
 		g.Inner.Contest = g.caller.Contest
 	}
 }

@@ -125,6 +125,33 @@ var buggy = durable.NewWorkflow("buggy", func(context.Context, struct{}) (string
 	return "fixed", nil
 })
 
+// trip books two things and fails. While "short" exists, it gives up after the first.
+var trip = durable.NewWorkflow("trip", func(ctx context.Context, _ struct{}) (string, error) {
+	book := durable.NewTask("book", func(_ context.Context, what string) (bool, error) { return true, note(what) })
+	unbook := durable.NewTask("unbook", func(_ context.Context, what string) (bool, error) { return true, note("-" + what) })
+	for _, what := range []string{"flight", "hotel"} {
+		if _, err := book.Call(ctx, what); err != nil {
+			return "", err
+		}
+		if durable.Compensate(ctx, unbook, what, durable.StepID(what)); exists("short") {
+			return "", errors.New("the plan is unreadable")
+		}
+	}
+	_, err := paid.Wait(ctx)
+	return "", err
+})
+
+// census reports on a loop whose failures it tolerates.
+var census = durable.NewWorkflow("census", func(ctx context.Context, _ struct{}) (int, error) {
+	counts, _ := durable.NewTask("count", func(_ context.Context, n int) (int, error) {
+		if n == 2 && exists("broken") {
+			return 0, durable.Permanent(errors.New("down"))
+		}
+		return n, nil
+	}).Map(ctx, []int{1, 2}, durable.KeepGoing())
+	return durable.Step(ctx, "report", func(context.Context) (int, error) { return counts[0] + counts[1], nil })
+})
+
 // hostile puts its input wherever text is stored.
 var hostile = durable.NewWorkflow("hostile", func(ctx context.Context, text string) (string, error) {
 	if _, err := durable.Step(ctx, "keep", func(context.Context) (string, error) { return text, nil }, durable.StepID(text)); err != nil {
@@ -139,5 +166,5 @@ var hostile = durable.NewWorkflow("hostile", func(ctx context.Context, text stri
 })
 
 func main() {
-	cli.Main(crawl, parent, echo, order, either, charge, fallback, buggy, hostile, mail, echo.Schedule("@yearly", "new year"))
+	cli.Main(crawl, parent, echo, order, either, charge, fallback, buggy, trip, census, hostile, mail, echo.Schedule("@yearly", "new year"))
 }

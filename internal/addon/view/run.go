@@ -9,9 +9,11 @@ package view
 import (
 	"encoding/json"
 	"errors"
+	"strings"
 	"time"
 
 	"github.com/durable/durable"
+	"github.com/durable/durable/internal/fault"
 )
 
 // Run is a [durable.Run].
@@ -39,6 +41,7 @@ type Run struct {
 
 	Progress    []Progress `json:"progress,omitempty"`
 	FailedItems int        `json:"failed_items,omitempty"`
+	Stale       []ID       `json:"stale,omitempty"`
 }
 
 // OfRun returns the shape of a run.
@@ -49,6 +52,9 @@ func OfRun(r durable.Run) Run {
 		Created: utc(r.Created), Due: utc(r.Due), Deadline: utc(r.Deadline), Finished: utc(r.Finished),
 		Input: r.Input, Output: r.Output, Error: OfError(r.Err), CancelReason: r.CancelReason, Crashes: r.Crashes,
 		FailedItems: r.FailedItems,
+	}
+	for _, name := range r.Stale {
+		v.Stale = append(v.Stale, ID(name))
 	}
 	if len(r.Progress) > 0 {
 		v.Progress = Map(r.Progress, OfProgress)
@@ -78,6 +84,13 @@ const (
 	KindCancelled      = "cancelled"
 	KindTimeout        = "timeout"
 )
+
+// MissesUndos reports whether a run is blocked because it owes undo tasks that its
+// workflow did not register.
+func (r Run) MissesUndos() bool {
+	return r.Status == durable.StatusBlocked && r.Error != nil && strings.HasSuffix(r.Error.Message, fault.WithoutUndos) &&
+		!strings.Contains(r.Error.Message, fault.ChildBlocked)
+}
 
 // Error is the recorded error of a run or a step.
 type Error struct {

@@ -7,6 +7,14 @@ import (
 	"github.com/durable/durable"
 )
 
+// StepStatuses returns every status of a step. A listing leaves out the last two unless it names them.
+func StepStatuses() []durable.StepStatus {
+	return []durable.StepStatus{
+		durable.StepStatusCompleted, durable.StepStatusFailed, durable.StepStatusRetrying, durable.StepStatusWaiting, durable.StepStatusAsking,
+		durable.StepStatusStarted, durable.StepStatusReopened, durable.StepStatusStopped, durable.StepStatusOwed,
+	}
+}
+
 // Step is a [durable.StepRecord]. Output is left out if it is too large for a listing.
 type Step struct {
 	Seq    int64              `json:"seq"`

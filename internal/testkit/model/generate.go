@@ -194,8 +194,10 @@ func (g *generator) contest(kind Kind, l limits) *Node {
 		n.Kids = append(n.Kids, g.loser(losing, false))
 	}
 	// A timer must be the engine's to order: nothing that it races may be out of its sight.
+	// Nor may that be a signal that the world sends only once a step has ended, after any outage.
+	rivals := &Node{Kids: n.Kids}
 	n.walk(func(m *Node) {
-		if m.Kind == Hang && m.is(InTimer) && (g.realTime || l.loose || n.has(Group, FailFastGroup, Child, Spawn, Deadline)) {
+		if m.Kind == Hang && m.is(InTimer) && (g.realTime || l.loose || rivals.has(Group, FailFast, FailFastGroup, Child, Spawn, Deadline)) {
 			m.Form = 0
 		}
 	})

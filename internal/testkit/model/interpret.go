@@ -94,7 +94,7 @@ func (in *interpreter) root() (output string, err *fault, undos bool) {
 func (in *interpreter) ended(id string, run *runState, err *fault) {
 	if err != nil && run.before != nil {
 		for _, call := range err.calls {
-			if !in.began(call) && in.ledger.calls[call].node.Kind != Hang {
+			if e := in.ledger.calls[call]; !in.began(call) && (e == nil || e.node.Kind != Hang) {
 				in.wrong("the retry ends with the failure of %s, which it did not try", call)
 			}
 		}
@@ -325,13 +325,13 @@ func (in *interpreter) hang(n *Node, w walk) (err *fault) {
 // justify checks that each failure that was tried again is one that a retry reopens.
 func (in *interpreter) justify(last func(id string) bool) {
 	for id, run := range in.again {
-		n := in.ledger.calls[id].node
-		if !in.handled[id] || last(id) || run.before != nil && (len(run.before.calls) == 0 || slices.Contains(run.before.calls, id)) {
+		e := in.ledger.calls[id]
+		if e == nil || !in.handled[id] || last(id) || run.before != nil && (len(run.before.calls) == 0 || slices.Contains(run.before.calls, id)) {
 			continue
 		}
 		collected := false
 		for other, otherRun := range in.again {
-			collected = collected || otherRun == run && !in.handled[other] && in.ledger.calls[other].node.Name == n.Name &&
+			collected = collected || otherRun == run && !in.handled[other] && in.ledger.calls[other] != nil && in.ledger.calls[other].node.Name == e.node.Name &&
 				(run.before == nil || !slices.Contains(run.before.calls, other))
 		}
 		if !collected {
