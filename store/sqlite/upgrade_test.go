@@ -44,8 +44,8 @@ func TestUpgrade(t *testing.T) {
 }
 
 func TestUpgradeWaitsForALiveOwnerAndThenGivesUp(t *testing.T) {
+	path := oldFile(t)
 	synctest.Test(t, func(t *testing.T) {
-		path := oldFile(t)
 		info, err := os.Stat(path)
 		require.NoError(t, err)
 		old, owner := oldAt(t, path), ownerlock.New(path+"-owners", info)
@@ -65,8 +65,10 @@ func TestUpgradeWaitsForALiveOwnerAndThenGivesUp(t *testing.T) {
 			assert.Equal(t, 1, old.Format(t))
 			assert.NoError(t, owner.Close())
 		})
-		fixture.FinishMidway(t, open(t, path))
+		require.NoError(t, open(t, path).Close())
+		assert.Equal(t, 2, old.Format(t))
 	})
+	fixture.FinishMidway(t, open(t, path))
 }
 
 func TestBackupOfAKeptFormatHasThatFormat(t *testing.T) {

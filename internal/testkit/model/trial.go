@@ -246,6 +246,7 @@ func (t *trial) live() (run durable.Run, stuck bool, err error) {
 	}
 	l.pending.Wait()
 	if m := l.last.Load(); m != nil {
+		t.ledger.mishaps++
 		if m.Edit && !t.edited.Swap(true) {
 			t.ledger.note("the code changes")
 			t.met("edit")
@@ -298,9 +299,6 @@ func (l *life) ends(m *Mishap) {
 	l.ledger.note("%s", m.What)
 	l.met(string(m.What))
 	l.last.Store(m)
-	l.ledger.mu.Lock()
-	defer l.ledger.mu.Unlock()
-	l.ledger.mishaps++
 }
 
 func (l *life) happen(m *Mishap) {

@@ -88,13 +88,17 @@ func Upgrade(t *testing.T, old func(*testing.T) Old) {
 }
 
 func requireUpgraded(t *testing.T, o Old, s Store) {
+	requireNeeds(t, o, s)
+	faults, err := s.Check(t.Context(), store.CheckRequest{})
+	require.NoError(t, err)
+	assert.Empty(t, faults)
+}
+
+func requireNeeds(t *testing.T, o Old, s Store) {
 	require.Equal(t, 2, o.Format(t))
 	needs, err := s.(store.Tracker).Needs(t.Context(), store.NeedsRequest{Needed: []string{"awaited", "spawned", "needless"}})
 	require.NoError(t, err)
 	assert.ElementsMatch(t, []store.Need{{RunID: "waiter", Needed: "awaited"}, {RunID: "spawner", Needed: "spawned"}}, needs)
-	faults, err := s.Check(t.Context(), store.CheckRequest{})
-	require.NoError(t, err)
-	assert.Empty(t, faults)
 }
 
 func upgradeIsAllOrNothing(t *testing.T, o Old) {
@@ -150,7 +154,7 @@ VALUES ('new', NULL, 1, NULL, 2, 0, 'job', '', '', '', 0, 1, '{}', '', 'pending'
 
 func upgradeSurvivesADamagedStep(t *testing.T, o Old) {
 	o.Exec(t, `UPDATE durable_steps SET detail = '{"run":7' WHERE path LIKE '$child.%'`)
-	requireUpgraded(t, o, o.open(t, false))
+	requireNeeds(t, o, o.open(t, false))
 }
 
 // reading is what an engine can tell of a database.

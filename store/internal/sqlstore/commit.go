@@ -59,6 +59,9 @@ func (s *Store) Transact(ctx context.Context, req store.TransactRequest) error {
 	if err := s.check(ctx); err != nil {
 		return err
 	}
+	if s.config.ReadOnly {
+		return errOldFormat
+	}
 	if s.config.OneWriter {
 		if lead, err := s.writer.join(&op{ctx: ctx, alone: true}); !lead {
 			return err
