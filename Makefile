@@ -27,6 +27,7 @@ cross:
 	done; done
 
 torture:
+	$(GO) test -v -count 1 -timeout 2h ./internal/testkit/model -seeds 100000 -pgseeds 500
 	$(GO) test -v -count 1 -timeout 2h ./internal/testkit/torture -long
 
 bench:

@@ -261,3 +261,29 @@ func TestRetryRepeatsNoNumberedStepThatItPassedOver(t *testing.T) {
 		}
 	})
 }
+
+func TestCallWithoutAnInputKeepsItsPlaceOnAGoroutineWithAScope(t *testing.T) {
+	virtually(t, func(s *site) {
+		check, drawn := s.service("check", "a"), 0
+		draw := durable.NewTask("draw", func(context.Context, none) (int, error) { drawn++; return drawn, nil })
+		got := map[string]int{}
+		fn := func(ctx context.Context) error {
+			return background(func() (errs error) {
+				ctx := durable.Scope(ctx, "worker")
+				for _, item := range []string{"a", "b"} {
+					err := check.call(ctx, item)
+					if err == nil {
+						got[item], err = draw.Call(ctx, none{})
+					}
+					errs = errors.Join(errs, err)
+				}
+				return errs
+			})()
+		}
+		e := s.engine()
+		require.Error(s, s.run(e, fn))
+		check.mend()
+		require.NoError(s, s.run(e, fn))
+		assert.Equal(s, map[string]int{"a": 2, "b": 1}, got)
+	})
+}

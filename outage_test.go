@@ -43,3 +43,29 @@ func TestRaceAfterAnOutageHasTheWinnerThatItWouldHaveHad(t *testing.T) {
 		})
 	}
 }
+
+func TestQuestionThatAnOutageDelayedHasTheRestOfItsTime(t *testing.T) {
+	for answerAfter, want := range map[time.Duration]string{8 * time.Minute: "signal", 10 * time.Minute: "timer"} {
+		t.Run(want, func(t *testing.T) {
+			virtually(t, func(s *site) {
+				w := durable.NewWorkflow("run", func(ctx context.Context, _ none) (string, error) {
+					return durable.Race(ctx, "offer", []durable.Branch{
+						branch("timer", sleeps(10*time.Minute)), branch("signal", inTurn(sleeps(time.Minute), s.doing("ask"), awaitPing)),
+					})
+				}, durable.ID("run"))
+				e := s.engine()
+				h, err := w.Start(s.ctx, e, none{})
+				require.NoError(s, err)
+				require.NoError(s, e.Drain(s.ctx, w))
+				pass(time.Hour)
+
+				s.serve(e, w)
+				pass(answerAfter)
+				_ = ping.Send(s.ctx, e, "run", 1) // The run may have finished.
+				winner, err := h.Wait(s.ctx)
+				require.NoError(s, err)
+				assert.Equal(s, want, winner)
+			})
+		})
+	}
+}

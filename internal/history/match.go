@@ -293,7 +293,8 @@ func (m *matcher) byInput(cut bool) error {
 	t, c := m.task, m.call
 	s, counted := t.inputs[c.Sum]
 	var e *entry
-	if c.Blank && (m.trail.detour || s.free > 0) && m.own() {
+	if alone := s; c.Blank && (m.trail.detour || s.free > 0) && (m.scope.parent != nil && m.counts(&alone) || m.own()) {
+		s.from = alone.from
 		// Equal inputs say nothing about which call is which.
 		n, found, err := m.number(&s, func(n int) (*entry, int64) { return withSeq(m.find(t, steppath.WithValue(t.prefix, c.Sum, n))) })
 		if err != nil {

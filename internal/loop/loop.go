@@ -87,6 +87,8 @@ type loop[T any] struct {
 	// live counts the items that did something new, and unbegun those without a
 	// record that were stopped.
 	live, unbegun int
+	// failedBefore counts the failures that were replayed.
+	failedBefore int
 }
 
 func open[T any](ctx context.Context, o Options, body Body[T]) (*loop[T], context.Context, error) {
@@ -140,7 +142,9 @@ func (l *loop[T]) start(ctx context.Context, total int, items iter.Seq2[Item[T],
 		return res, err
 	}
 	if !whole {
-		l.noteEnd(ctx)
+		if err := l.noteEnd(ctx); err != nil {
+			return res, err
+		}
 	}
 	l.close(true, !whole || l.outside != nil || len(l.failed) > 0)
 
@@ -164,9 +168,9 @@ func (l *loop[T]) stoppedFromOutside(ctx context.Context) error {
 }
 
 // noteEnd records how far a loop got that did not start all of its items.
-func (l *loop[T]) noteEnd(ctx context.Context) {
+func (l *loop[T]) noteEnd(ctx context.Context) error {
 	if l.run == nil || l.stopped.Seq != 0 && !l.fresh && l.live == 0 && l.begun <= l.stopped.Begun {
-		return
+		return nil
 	}
 	stop := record.Stop{Begun: l.begun}
 	if ended := l.run.Sched.AsRecorded(ctx); ended.Err() != nil && l.refusal() == nil {
@@ -175,6 +179,7 @@ func (l *loop[T]) noteEnd(ctx context.Context) {
 	if stop.Cut != nil || l.refusal() != nil || l.racy() && (l.stopped.Seq == 0 || l.stopped.Begun != l.begun) {
 		l.noteStop(&stop)
 	}
+	return l.run.Record.Flush()
 }
 
 func (l *loop[T]) dispatch(ctx context.Context, items iter.Seq2[Item[T], error]) (count int, whole bool, _ error) {
@@ -257,9 +262,10 @@ func (l *loop[T]) mayHaveBegunLocked() bool {
 		l.state.Lock()
 	}
 	if !l.KeepGoing && len(l.failed) > 0 {
-		// The items in flight at a failure finish. The note would be there if any had.
+		// The items in flight at a failure finish, and the note would be there if any had.
+		// None took the place of one that failed.
 		if l.extra < 0 {
-			l.extra = max(0, l.Concurrency-1-l.live)
+			l.extra = max(0, l.Concurrency-l.failedBefore-l.live)
 		}
 		if l.fresh || l.extra == 0 {
 			return false
@@ -309,6 +315,9 @@ func (l *loop[T]) process(ctx context.Context, item Item[T], recorded bool) {
 		}
 	default:
 		l.failed = append(l.failed, Failure{item.label(), item.Index, err})
+		if !live {
+			l.failedBefore++
+		}
 		if l.KeepGoing || l.stopping {
 			return
 		}

@@ -9,7 +9,8 @@ import (
 // Contest is branches of which the first to succeed, or to fail, calls off the rest.
 // After an outage, several of their waits may be over at once. The contest then
 // keeps a clock of its own, which starts where the history ends and runs only
-// while a branch is busy, and each wait goes on when that clock reaches its end.
+// while a branch is busy or awaits the answer to something that it asked late. Each
+// wait goes on when that clock reaches its end.
 //
 // A nil Contest orders nothing. Scheduler.mu guards its fields.
 type Contest struct {
@@ -22,7 +23,9 @@ type Contest struct {
 	// for something that the engine cannot see.
 	stalled bool
 	waits   turns
-	timer   *time.Timer
+	// late holds the waits for signals that began when the clock was behind.
+	late  map[*park]struct{}
+	timer *time.Timer
 	// advancing keeps a change that advance makes from calling it again.
 	advancing bool
 }
@@ -92,15 +95,34 @@ func (c *Contest) count(awake, active int) {
 }
 
 func (c *Contest) add(p *park) {
-	if c != nil && !p.end.IsZero() {
+	if c == nil {
+		return
+	}
+	if !p.end.IsZero() {
 		heap.Push(&c.waits, p)
+	}
+	if p.Signals != nil && p.Lag > 0 {
+		put(&c.late, p, struct{}{})
 	}
 }
 
 func (c *Contest) remove(p *park) {
-	if p.place > 0 {
+	if c == nil {
+		return
+	}
+	if delete(c.late, p); p.place > 0 {
 		heap.Remove(&c.waits, p.place-1)
 	}
+}
+
+// answeredBy returns the instant by which an answer must come in order to beat a wait's end.
+func (c *Contest) answeredBy(end time.Time) (by time.Time) {
+	for p := range c.late {
+		if t := end.Add(p.Lag); t.After(by) {
+			by = t
+		}
+	}
+	return by
 }
 
 // advance lets the earliest waits go on, if they are over and their turn has come.
@@ -117,7 +139,16 @@ func (c *Contest) advance() {
 	for c.reach(time.Time{}); len(c.waits) > 0 && c.waits[0].over; {
 		p := c.waits[0]
 		if left := p.end.Sub(c.at); left > 0 && !c.since.IsZero() {
-			c.lookAgain(left)
+			if stalls := c.active == 0 && left > patience; stalls {
+				c.lookAgain(patience, true)
+			} else {
+				c.lookAgain(left, false)
+			}
+			return
+		}
+		if by, now := c.answeredBy(p.end), c.s.env.Clock.Now(); by.After(now) {
+			p.Until = by // That is when a suspended run is due.
+			c.lookAgain(by.Sub(now), c.stalled)
 			return
 		}
 		c.s.unparkLocked(p)
@@ -126,11 +157,7 @@ func (c *Contest) advance() {
 	}
 }
 
-func (c *Contest) lookAgain(left time.Duration) {
-	stalls := c.active == 0 && left > patience
-	if stalls {
-		left = patience
-	}
+func (c *Contest) lookAgain(left time.Duration, stalls bool) {
 	var timer *time.Timer
 	timer = time.AfterFunc(left, func() {
 		c.s.mu.Lock()

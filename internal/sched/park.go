@@ -96,6 +96,7 @@ func (s *Scheduler) block(p *park) error {
 		s.mu.Unlock()
 		return err
 	}
+	until := p.Until // Its contest may change it.
 	s.parkLocked(p)
 	s.settleAndUnlock()
 
@@ -103,7 +104,7 @@ func (s *Scheduler) block(p *park) error {
 	if p.step.Exempt {
 		stop = s.ctx.Done()
 	}
-	alarm := s.env.Clock.Alarm(p.Until)
+	alarm := s.env.Clock.Alarm(until)
 	defer alarm.Stop()
 	for waiting := true; waiting; {
 		waiting = false

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -87,7 +88,7 @@ func keyed(items []int) iter.Seq2[string, int] {
 // mapped runs a Map, and tells the ledger what it gave for each item.
 func (p *performance) mapped(ctx context.Context, n, call *Node, w where, fn func(context.Context, int) (string, error)) ([]string, error) {
 	results, err := p.over(ctx, n, true, func(ctx context.Context, i int) (string, error) {
-		p.ledger.began(w.item(n, i).id(call), call, p.run, "")
+		p.ledger.began(w.item(n, i).id(call), call, p.run, "", time.Now())
 		return fn(ctx, i)
 	})
 	if p.classify(err) == "" || p.spoiled.Load() {

@@ -51,8 +51,11 @@ type ledger struct {
 	calls   map[string]*entry
 	phase   int
 	mishaps int
-	// decided holds what each construct came to in this phase.
-	decided map[string]string
+	// decided holds what each construct last came to, and decidedIn the phase of that.
+	decided   map[string]string
+	decidedIn map[string]int
+	// lastBegan holds the count at which each run last began a call.
+	lastBegan map[string]int
 	// keys holds the call that has each idempotency key.
 	keys   map[string]string
 	flags  map[string]chan struct{}
@@ -64,7 +67,8 @@ type ledger struct {
 
 func newLedger() *ledger {
 	return &ledger{
-		calls: map[string]*entry{}, decided: map[string]string{}, keys: map[string]string{},
+		calls: map[string]*entry{}, decided: map[string]string{}, decidedIn: map[string]int{}, lastBegan: map[string]int{},
+		keys:  map[string]string{},
 		flags: map[string]chan struct{}{}, phase: 1, settled: true,
 	}
 }
@@ -99,8 +103,8 @@ func (l *ledger) entryLocked(id string, n *Node, run string) *entry {
 	return l.calls[id]
 }
 
-// began notes that an attempt or a wait starts.
-func (l *ledger) began(id string, n *Node, run, step string) {
+// began notes that an attempt or a wait starts, of a call that was made at an instant.
+func (l *ledger) began(id string, n *Node, run, step string, at time.Time) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	e := l.entryLocked(id, n, run)
@@ -115,9 +119,22 @@ func (l *ledger) began(id string, n *Node, run, step string) {
 		e.before = e.seen
 	}
 	if e.first.IsZero() {
-		e.first, e.firstAt = time.Now(), l.count
+		e.first, e.firstAt = at, l.count
 	}
-	e.phase, e.step, e.seen = l.phase, step, ""
+	e.phase, e.step, e.seen, l.lastBegan[run] = l.phase, step, "", l.count
+}
+
+// processEnded notes a mishap. A call that was cut off still counts as in flight until
+// its run begins another.
+func (l *ledger) processEnded() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.mishaps++
+	for _, e := range l.calls {
+		if e.seen == cutOff && e.phase == l.phase && e.seenAt > l.lastBegan[e.run] {
+			e.seen = ""
+		}
+	}
 }
 
 // worked notes that a call's function has had its effect.
@@ -174,7 +191,7 @@ func (l *ledger) undid(id string, n *Node, run string) {
 }
 
 // restart forgets the calls of a child that was compensated, and begins again.
-func (l *ledger) restart(child string) {
+func (l *ledger) restart(child, run string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.noteLocked("%s starts over", child)
@@ -182,7 +199,8 @@ func (l *ledger) restart(child string) {
 		if !strings.HasPrefix(id, child+"/") {
 			continue
 		}
-		if e.booked {
+		// The undos of a run that has completed have lapsed.
+		if e.booked && e.run == run {
 			l.wrongLocked("%s starts over while %s is not undone", child, id)
 		}
 		*e = entry{node: e.node, run: e.run, effects: e.effects, restarts: e.restarts + 1}
@@ -198,10 +216,10 @@ func (l *ledger) restart(child string) {
 func (l *ledger) decide(id, what string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if before, ok := l.decided[id]; ok && before != what && l.settled {
+	if before := l.decided[id]; l.decidedIn[id] == l.phase && before != what && l.settled {
 		l.wrongLocked("%s came to %q, and on a replay to %q", id, before, what)
 	}
-	l.decided[id] = what
+	l.decided[id], l.decidedIn[id] = what, l.phase
 }
 
 // flag returns a channel that is closed once raise has been called with the name.

@@ -23,6 +23,8 @@ type performance struct {
 	*trial
 	run    string
 	edited bool
+	// life changes when a child starts over, so that it takes no signal that was meant for it before.
+	life string
 	// spoiled means that the execution has been halted or stopped. Like a careless
 	// workflow it goes on, but nothing that it sees counts.
 	spoiled atomic.Bool
@@ -35,6 +37,7 @@ type called struct {
 	// lane names the signal, and gate the flag that lets a Hang go on.
 	lane, gate string
 	fails      bool
+	at         time.Time
 }
 
 type calledKey struct{}
@@ -69,7 +72,7 @@ func markName(part int) string { return fmt.Sprint("part ", part) }
 
 func (t *trial) performChild(ctx context.Context, in childInput) (string, error) {
 	p := t.performance(ctx)
-	t.childBegins(ctx, in.Path)
+	p.life = t.childBegins(ctx, in.Path)
 	out, err := p.node(ctx, t.nodes[in.Node], where{in.Path, in.Lane, in.Salt, in.Gate})
 	return in.Path + "=" + out, err
 }
@@ -99,7 +102,7 @@ func (p *performance) watch(ctx context.Context, n *Node, w where, call func(con
 	if n.Undo == 1 {
 		p.owe(ctx, n, id)
 	}
-	c := &called{id: id, node: n, lane: fmt.Sprint(w.lane, "/", n.ID), gate: w.gate, fails: w.fails(n, p.mends())}
+	c := &called{id: id, node: n, lane: fmt.Sprint(p.life, w.lane, "/", n.ID), gate: w.gate, fails: w.fails(n, p.mends()), at: time.Now()}
 	value, err := call(context.WithValue(ctx, calledKey{}, c), id)
 	if err == nil && n.Undo == 2 {
 		p.owe(ctx, n, id)
@@ -233,7 +236,7 @@ func (p *performance) node(ctx context.Context, n *Node, w where) (string, error
 			return "", nil
 		}
 		// It fails only where a context has ended, and what comes next finds that too.
-		err := durable.Do(context.WithValue(ctx, calledKey{}, &called{id: w.id(n), node: n}), n.Name, func(context.Context) error { return nil })
+		err := durable.Do(context.WithValue(ctx, calledKey{}, &called{id: w.id(n), node: n, at: time.Now()}), n.Name, func(context.Context) error { return nil })
 		if p.classify(err) == "" {
 			return "", err
 		}

@@ -155,7 +155,6 @@ func (t *trial) play() error {
 // sequel retries or rewinds a run that has finished.
 func (t *trial) sequel(run durable.Run, phase Phase) error {
 	t.ledger.phase++
-	t.ledger.decided = map[string]string{}
 	t.cancelled = false
 	if run.Status == durable.StatusFailed && phase.Then != Rewind {
 		if phase.Then == Retry {
@@ -246,7 +245,7 @@ func (t *trial) live() (run durable.Run, stuck bool, err error) {
 	}
 	l.pending.Wait()
 	if m := l.last.Load(); m != nil {
-		t.ledger.mishaps++
+		t.ledger.processEnded()
 		if m.Edit && !t.edited.Swap(true) {
 			t.ledger.note("the code changes")
 			t.met("edit")

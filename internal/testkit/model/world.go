@@ -17,7 +17,7 @@ func (t *trial) trace(ctx context.Context, ev durable.Event) (context.Context, f
 	if c == nil {
 		return ctx, nil
 	}
-	t.ledger.began(c.id, c.node, ev.RunID, ev.Step)
+	t.ledger.began(c.id, c.node, ev.RunID, ev.Step, c.at)
 	switch n := c.node; {
 	case n.Kind == Hang:
 		t.ledger.raise("reached " + c.gate)
@@ -70,11 +70,11 @@ func (t *trial) answer(c *called, runID string) error {
 }
 
 // childBegins notices a child that was compensated, and has been started over.
-func (t *trial) childBegins(ctx context.Context, id string) {
+func (t *trial) childBegins(ctx context.Context, id string) (life string) {
 	// A step that has been dropped with the rest has a new key.
 	key, err := durable.Step(ctx, "life", func(ctx context.Context) (string, error) { return durable.Info(ctx).IdempotencyKey, nil })
 	if err != nil {
-		return
+		return ""
 	}
 	t.mu.Lock()
 	before := t.lives[id]
@@ -84,6 +84,7 @@ func (t *trial) childBegins(ctx context.Context, id string) {
 	t.lives[id] = key
 	t.mu.Unlock()
 	if before != "" && before != key {
-		t.ledger.restart(id)
+		t.ledger.restart(id, durable.Info(ctx).RunID)
 	}
+	return key
 }
