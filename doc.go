@@ -63,6 +63,7 @@
 //	the context ended, or the engine closed        ErrInterrupted     interrupted
 //	the store failed                               ErrInterrupted     interrupted
 //	a checkpoint does not fit, or a panic outside  ErrBlocked         blocked
+//	an undo task that is owed is not registered    ErrBlocked         blocked
 //	a step or a loop has another input             ErrInputChanged    blocked
 //	the run's ID has another input                 ErrInputChanged    untouched
 //
