@@ -348,7 +348,7 @@ func TestAdviceAboutAnAnswerToAnotherQuestion(t *testing.T) {
 			}
 			err := s.run(e, s.paying("9000"))
 			person := time.AfterFunc(time.Minute, func() {
-				for p := range e.Prompts(s.ctx, "run") {
+				for _, p := range all(s, e.Prompts(s.ctx, "run")) {
 					s.note(p.Question)
 					assert.NoError(s, e.Answer(s.ctx, "run", p.Step, "approve"))
 				}

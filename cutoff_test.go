@@ -28,7 +28,7 @@ func (s *site) wakeThrice(fn func(context.Context) error, opts ...durable.ServeO
 	pass(time.Minute)
 	before := s.ran()
 	for len(errs) > 1 {
-		<-errs // An execution that is suspended inside fn gets the error of that.
+		assert.ErrorIs(s, <-errs, durable.ErrInterrupted) // An execution that is suspended inside fn gets the error of that.
 	}
 	first := <-errs
 	require.Error(s, first)

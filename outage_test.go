@@ -69,3 +69,20 @@ func TestQuestionThatAnOutageDelayedHasTheRestOfItsTime(t *testing.T) {
 		})
 	}
 }
+
+func TestTimerBeatsAChildThatSleepsLonger(t *testing.T) {
+	virtually(t, func(s *site) {
+		child := named("child", inTurn(sleeps(4*time.Minute), sleeps(11*time.Minute)))
+		w := durable.NewWorkflow("run", func(ctx context.Context, _ none) (string, error) {
+			return durable.Race(ctx, "offer", []durable.Branch{branch("timer", sleeps(10*time.Minute)), branch("child", calling(child))})
+		})
+		e, start := s.engine(), time.Now()
+		s.serve(e, w, child)
+		h, err := w.Start(s.ctx, e, none{})
+		require.NoError(s, err)
+		winner, err := h.Wait(s.ctx)
+		require.NoError(s, err)
+		assert.Equal(s, "timer", winner)
+		assert.Equal(s, 10*time.Minute, time.Since(start).Round(time.Minute))
+	})
+}

@@ -43,7 +43,7 @@ func New(surroundings *env.Env) *Engine {
 	e := &Engine{Env: surroundings, idle: make(chan struct{})}
 	e.Alive, e.end = context.WithCancel(context.Background())
 	e.monitor.init(e)
-	e.Env.Engine, e.Env.Changed = e, e.monitor.changed
+	e.Engine, e.Changed = e, e.monitor.changed
 	return e
 }
 

@@ -37,6 +37,8 @@ type Follower struct {
 	HandOver context.Context
 
 	ticket *ticket
+	// lag is how far the step's race was behind when the follower last executed the run.
+	lag time.Duration
 }
 
 // StoppedError is an error of the following step, rather than of the store or the run.
@@ -101,9 +103,10 @@ func (e *Engine) Follow(ctx context.Context, f *Follower) (execution.Outcome, er
 			}
 			continue
 		}
+		wait := sched.Wait{Until: until, Lag: f.lag, Poll: run.Owned, Run: &store.Await{RunID: f.ID, Wakes: run.Wakes}, Changed: w.C}
 		if f.Step == nil {
 			err = e.Clock.Wait(ctx, until, w.C)
-		} else if err = f.Step.Park(ctx, sched.Wait{Until: until, Run: &store.Await{RunID: f.ID, Wakes: run.Wakes}, Changed: w.C}); err != nil {
+		} else if err = f.Step.Park(ctx, wait); err != nil {
 			err = StoppedError{err}
 		}
 		if err != nil {
@@ -161,7 +164,7 @@ func (e *Engine) executeFor(ctx context.Context, f *Follower, run store.Run, fre
 		setting.Parent, setting.Host, setting.HandOver = l.Run, l.Run.Sched.Host(), f.HandOver
 		setting.Slot, done = l.Run.Sched.Lend(ctx, &l.Step, run.ID)
 		defer done()
-		ctx = l.Traced
+		ctx, f.lag = l.Traced, l.Branch.Contest.Lag()
 	}
 	return e.Execute(ctx, run, body, setting)
 }

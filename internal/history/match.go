@@ -100,7 +100,7 @@ func (h *History) matcherLocked(from Caller, c *Identity, change OnChange, into 
 	m.scope, m.trail = from.Place()
 	m.task = h.taskLocked(m.scope, steppath.Name(c.Kind, c.Task))
 	if m.scope.parent != nil && !m.own() {
-		m.trail = trailOf(m.scope, m.trail)
+		m.trail = looseTrail(m.scope, m.trail, from)
 	}
 	return m
 }
@@ -133,7 +133,7 @@ func (m *matcher) take(e *entry) {
 	if e.is(completed) && !m.call.Whole {
 		m.Output = m.output(e)
 	}
-	if e.marks&Detour != 0 {
+	if e.is(linked) {
 		m.next = slices.ContainsFunc(m.after(m.trail.last), func(k link) bool { return k.entry == e })
 	}
 }

@@ -11,9 +11,11 @@ import (
 type Scope struct {
 	path string // empty, or ending with a slash
 	// parent is set for a scope that the workflow named, and so meant for a
-	// goroutine of its own. trail is then that goroutine's.
+	// goroutine of its own. trail is then that goroutine's, and first the goroutine
+	// that made the first call.
 	parent   *Scope
 	trail    *Trail
+	first    source
 	tasks    map[string]*task
 	children map[string]*Scope
 }

@@ -77,7 +77,20 @@ const (
 	maxOpen    = 32
 )
 
-// trailOf returns the trail of a goroutine that has a scope of its own.
+// looseTrail returns the trail of a goroutine that has a scope of its own. It stays on
+// that in the scopes that it opens inside.
+func looseTrail(s *Scope, branch *Trail, from Caller) *Trail {
+	if s.first == ownBranch {
+		s.first = source(from.Goroutine())
+		for outer := s.parent; outer != nil; outer = outer.parent {
+			if outer.first == s.first {
+				s.trail = outer.trail
+			}
+		}
+	}
+	return trailOf(s, branch)
+}
+
 func trailOf(s *Scope, branch *Trail) *Trail {
 	if s.parent == nil {
 		return branch
@@ -143,10 +156,19 @@ func (h *History) moveLocked(t *Trail, m *Match, o Outcome, anchor uint64) {
 	unordered := t != m.trail || t.outer == nil && m.Tag.Marks&Loose != 0
 	switch {
 	case unordered, m.Repeat:
-	case !detour, o.Failed && !o.Mended && t.wasMended(h, h.short(m.task.name)):
+	case !detour && !m.next:
 		t.open = t.open[:0]
+	case !detour:
+		// A call that a change of the code put in is newer than the records that it came before.
+		t.open = slices.DeleteFunc(t.open, func(j junction) bool {
+			return j.failure != nil || j.detour || !slices.ContainsFunc(h.after(j.anchor), func(k link) bool { return k.seq < m.Seq && !k.entry.is(claimed) })
+		})
 	case !m.next:
 		t.open = slices.DeleteFunc(t.open, func(j junction) bool { return j.detour })
+	}
+	// What followed one failure of a task is not for another.
+	if o.Failed && !o.Mended && !unordered {
+		t.open = slices.DeleteFunc(t.open, func(j junction) bool { return j.failure != nil && j.failure.name == m.task.name })
 	}
 	t.open = slices.DeleteFunc(t.open, func(j junction) bool {
 		return !slices.ContainsFunc(h.after(j.anchor), func(k link) bool {

@@ -203,7 +203,7 @@ func (s *Scope) Named(name string) *Scope {
 	return &child
 }
 
-// Place, OnBranch and Goroutine make a scope a [history.Caller].
+// Place and the next two methods make a scope a [history.Caller].
 func (s *Scope) Place() (*history.Scope, *history.Trail) { return s.Names, s.Trail }
 
 // OnBranch reports whether the caller is on the scope's branch.

@@ -146,6 +146,9 @@ func (c *Contest) advance() {
 			}
 			return
 		}
+		if p.end.After(c.at) && c.stirs() {
+			return
+		}
 		if by, now := c.answeredBy(p.end), c.s.env.Clock.Now(); by.After(now) {
 			p.Until = by // That is when a suspended run is due.
 			c.lookAgain(by.Sub(now), c.stalled)
@@ -155,6 +158,16 @@ func (c *Contest) advance() {
 		c.reach(p.end)
 		close(p.woken)
 	}
+}
+
+// stirs reports whether a branch is about to wake because its context has ended.
+func (c *Contest) stirs() bool {
+	for p := range c.s.parks {
+		if p.step.Branch.Contest == c && p.woken != nil && p.ctx.Err() != nil {
+			return true
+		}
+	}
+	return false
 }
 
 func (c *Contest) lookAgain(left time.Duration, stalls bool) {

@@ -22,8 +22,8 @@ const (
 	// maxLinger bounds that, and is what a run with goroutines of its own lingers.
 	maxLinger = time.Minute
 
-	// A run that has been suspended this often is likely to wake again, and each wake
-	// replays all of its steps. So it stays in memory for stayPerStep for each of them.
+	// OftenSuspended is the count of suspensions after which a run is likely to wake again.
+	// Each wake replays all of its steps, so it stays in memory for stayPerStep for each of them.
 	OftenSuspended = 3
 	stayPerStep    = 2 * time.Second
 	// runBytes and stepBytes estimate what that takes of its worker's memory.
@@ -61,6 +61,8 @@ type Wait struct {
 	// on the clock of the step's contest.
 	Until time.Time
 	Lag   time.Duration
+	// Poll means that Until is only when to look again.
+	Poll bool
 	// Run, if set, is another run, and Changed receives when that may have changed.
 	Run     *store.Await
 	Changed <-chan struct{}
@@ -83,7 +85,7 @@ type park struct {
 // then look again.
 func (s *Scheduler) Park(ctx context.Context, step *Step, w Wait) error {
 	p := &park{Wait: w, step: step, ctx: ctx}
-	if !w.Until.IsZero() {
+	if !w.Until.IsZero() && !w.Poll {
 		p.end = w.Until.Add(-w.Lag)
 	}
 	return s.block(p)

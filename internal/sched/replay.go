@@ -18,6 +18,8 @@ const patience = time.Second
 // replay is the part of a scheduler that makes contexts end where they did before.
 type replay struct {
 	anyEnded atomic.Bool
+	// delayed counts the failures that wait for their turn, and moves rises while they do.
+	delayed, moves atomic.Int64
 
 	guard sync.Mutex
 	// ended holds the contexts that the history says had ended, by their Done channels.
@@ -31,21 +33,32 @@ type replay struct {
 	pauses      int
 }
 
-// awaitReplay waits until done is closed, the execution halts or the replay stands still.
+// awaitReplay waits until done is closed, the execution halts, or the replay stands
+// still with no failure on its way.
 func (s *Scheduler) awaitReplay(done <-chan struct{}) {
+	s.awaitWhile(done, func() int64 {
+		if s.delayed.Load() > 0 {
+			s.moves.Add(1)
+		}
+		return s.history.Calls() + s.moves.Load()
+	})
+}
+
+// awaitWhile waits for as long as progress keeps rising, and reports whether done was closed.
+func (s *Scheduler) awaitWhile(done <-chan struct{}, progress func() int64) bool {
 	timer := time.NewTimer(patience)
 	defer timer.Stop()
-	for calls := s.history.Calls(); ; timer.Reset(patience) {
+	for reached := progress(); ; timer.Reset(patience) {
 		select {
 		case <-done:
-			return
+			return true
 		case <-s.ctx.Done():
-			return
+			return false
 		case <-timer.C:
 		}
-		before := calls
-		if calls = s.history.Calls(); calls == before {
-			return
+		before := reached
+		if reached = progress(); reached == before {
+			return false
 		}
 	}
 }
@@ -146,15 +159,19 @@ func (s *Scheduler) AwaitFailure(seq int64) {
 	if !recorded {
 		return
 	}
+	s.delayed.Add(1)
+	defer s.delayed.Add(-1)
+	defer s.moves.Add(1)
 	s.guard.Lock()
 	defer s.guard.Unlock()
-	for s.failed < place {
+	// After a retry, earlier failures may come later in the workflow.
+	for coming := true; s.failed < place; {
 		earlier := order[s.failed]
 		done := s.failureLocked(earlier)
 		s.guard.Unlock()
-		s.awaitReplay(done)
+		coming = coming && s.awaitWhile(done, s.history.Calls)
 		s.guard.Lock()
-		if s.passLocked(earlier); order[s.failed] == earlier {
+		if s.passLocked(earlier); s.failed < place && order[s.failed] == earlier {
 			s.failed++
 		}
 	}

@@ -331,7 +331,7 @@ func (l *Live) failure() error {
 
 // CutOf describes the end of a context that the workflow made.
 func CutOf(ctx context.Context, r *runctx.Run) *record.Cut {
-	if ctx.Err() == context.DeadlineExceeded { //nolint:errorlint // A context returns it as it is.
+	if ctx.Err() == context.DeadlineExceeded {
 		return &record.Cut{Deadline: true}
 	}
 	return CutBy(context.Cause(ctx), r)

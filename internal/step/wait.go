@@ -20,9 +20,7 @@ const maxHeld = 3
 // Park blocks until the wait may be over, or suspends the run. The caller must
 // then look again. An error is for [Live.Stopped].
 func (l *Live) Park(ctx context.Context, w sched.Wait) error {
-	if w.Lag = l.Detail.Lag; w.Run != nil {
-		w.Lag = max(w.Lag, l.Branch.Contest.Lag()) // The run may have begun this wait just now.
-	}
+	w.Lag = max(w.Lag, l.Detail.Lag)
 	return l.Run.Sched.Park(ctx, &l.Step, w)
 }
 

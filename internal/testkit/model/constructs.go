@@ -145,7 +145,7 @@ func branches(n *Node, outs []string, fn func(context.Context, int) (string, err
 }
 
 // goEach calls fn for each kid on a goroutine of the workflow's own, and returns their errors.
-func goEach(ctx context.Context, g *errgroup.Group, n *Node, w where, outs []string, fn func(context.Context, int) (string, error)) (first error, all []error) {
+func goEach(ctx context.Context, g *errgroup.Group, n *Node, w where, outs []string, fn func(context.Context, int) (string, error)) (all []error, first error) {
 	all = make([]error, len(n.Kids))
 	for i := range all {
 		g.Go(func() error {
@@ -153,7 +153,7 @@ func goEach(ctx context.Context, g *errgroup.Group, n *Node, w where, outs []str
 			return all[i]
 		})
 	}
-	return g.Wait(), all
+	return all, g.Wait()
 }
 
 func (p *performance) together(ctx context.Context, n *Node, w where) (string, error) {
@@ -163,7 +163,7 @@ func (p *performance) together(ctx context.Context, n *Node, w where) (string, e
 		err := durable.Parallel(ctx, n.Name, branches(n, outs, kid), durable.KeepGoing())
 		return strings.Join(outs, "|"), err
 	}
-	_, errs := goEach(ctx, new(errgroup.Group), n, w, outs, kid)
+	errs, _ := goEach(ctx, new(errgroup.Group), n, w, outs, kid)
 	return strings.Join(outs, "|"), errors.Join(errs...)
 }
 
@@ -209,11 +209,14 @@ func (p *performance) contest(ctx context.Context, n *Node, w where) (string, er
 	default:
 		g, ctx := errgroup.WithContext(ctx)
 		var all []error
-		if err, all = goEach(ctx, g, n, w, outs, kid); slices.ContainsFunc(all, func(err error) bool { return p.classify(err) == "" }) {
+		if all, err = goEach(ctx, g, n, w, outs, kid); slices.ContainsFunc(all, func(err error) bool { return p.classify(err) == "" }) {
 			err = errors.Join(all...)
 		}
 	}
-	p.decide(id, string(p.classify(err)), err)
+	// At the end of its history, the context of a run that was stopped ends under every call.
+	if cause := context.Cause(ctx); !errors.Is(cause, durable.ErrCancelled) && !errors.Is(cause, durable.ErrTimeout) {
+		p.decide(id, string(p.classify(err)), err)
+	}
 	return strings.Join(outs, "|"), err
 }
 

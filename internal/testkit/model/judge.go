@@ -46,6 +46,7 @@ func (t *trial) followAdvice(run durable.Run) (again bool, err error) {
 	case errors.Is(run.Err, durable.ErrUnknownOutcome) && (run.Status == durable.StatusFailed || run.Status == durable.StatusBlocked):
 		t.met("unknown outcome")
 		t.noteUnfollowed()
+		t.noteWrapped(run.Err)
 		t.unsure = true
 		return true, t.decideUnknown()
 	case run.Status == durable.StatusFailed && timedOut:
@@ -115,6 +116,26 @@ func (t *trial) noteUnfollowed() {
 			followed = followed || later.run == e.run && later.firstAt > e.seenAt && (later.seen == succeeded || later.seen == failed)
 		}
 		if e.seen == failed && !followed {
+			t.unfollowed[id] = true
+		}
+	}
+}
+
+// noteWrapped remembers the failures of the tasks that an error names. A retry may reopen those too.
+func (t *trial) noteWrapped(err error) {
+	switch link := err.(type) { //nolint:errorlint // It unwraps.
+	case interface{ Unwrap() []error }:
+		for _, inner := range link.Unwrap() {
+			t.noteWrapped(inner)
+		}
+	case interface{ Unwrap() error }:
+		t.noteWrapped(link.Unwrap())
+	}
+	step, ok := errors.AsType[*durable.StepError](err)
+	t.ledger.mu.Lock()
+	defer t.ledger.mu.Unlock()
+	for id, e := range t.ledger.calls {
+		if ok && e.seen == failed && e.run == step.RunID && (e.step == step.Step || e.step == "" && e.node.Name == step.Task) {
 			t.unfollowed[id] = true
 		}
 	}

@@ -196,7 +196,7 @@ func (l *ledger) restart(child, run string) {
 	defer l.mu.Unlock()
 	l.noteLocked("%s starts over", child)
 	for id, e := range l.calls {
-		if !strings.HasPrefix(id, child+"/") {
+		if !strings.HasPrefix(id, child+"/") || l.keptLocked(id, child) {
 			continue
 		}
 		// The undos of a run that has completed have lapsed.
@@ -210,6 +210,17 @@ func (l *ledger) restart(child, run string) {
 			delete(l.flags, id)
 		}
 	}
+}
+
+// keptLocked reports whether a call is below a child that has an ID of its own, and so
+// is not new when an ancestor starts over.
+func (l *ledger) keptLocked(id, ancestor string) bool {
+	for end := strings.LastIndexByte(id, '/'); end > len(ancestor); end = strings.LastIndexByte(id[:end], '/') {
+		if e := l.calls[id[:end]]; e != nil && e.node.is(OwnID) {
+			return true
+		}
+	}
+	return false
 }
 
 // decide notes what a construct came to, which a replay must not change.

@@ -119,6 +119,10 @@ func show(c model.Case, v model.Verdict, try trier) {
 		}
 		return false
 	})
+	const most = 150
+	if len(v.Log) > most {
+		v.Log = append(v.Log[:most], "...")
+	}
 	fmt.Printf("try it again with -seed %d -seeds 1\n%v%s\n%s%s\n\n", c.Seed, c, strings.Join(v.Log, "\n"), strings.Join(v.Wrong, "\n"), v.Blocked)
 }
 
