@@ -91,3 +91,46 @@ func TestOneRetryMendsEveryFailureThatALoopCollected(t *testing.T) {
 		assert.LessOrEqual(s, executions, 3, "the failures are not mended one replay at a time")
 	})
 }
+
+func TestRaceThatAllLostIsRetriedWithoutRepeatingWhatFollowed(t *testing.T) {
+	virtually(t, func(s *site) {
+		e, m := s.engine(), s.service("mirror", "a", "b")
+		fn := func(ctx context.Context) error {
+			_, err := durable.Race(ctx, "race", []durable.Branch{
+				branch("a", func(ctx context.Context) error { return m.call(ctx, "a") }),
+				branch("b", func(ctx context.Context) error { return m.call(ctx, "b") }),
+				branch("c", func(ctx context.Context) error {
+					return errOf(durable.Approve(ctx, "ok", "ok?", durable.Timeout(time.Minute)))
+				}),
+			})
+			return errors.Join(err, s.do(ctx, "audit", nil))
+		}
+		require.Error(s, s.run(e, fn))
+		require.Error(s, s.run(e, fn))
+		m.down.Delete("b")
+		s.partly(e, fn)
+		require.NoError(s, s.run(e, fn))
+		assert.Equal(s, []string{"audit", "mirror b"}, s.ran())
+	})
+}
+
+func TestRetryRepeatsNoSendOrWaitAfterAPromptThatTimedOut(t *testing.T) {
+	virtually(t, func(s *site) {
+		e := s.engine()
+		w := flow(func(ctx context.Context) error {
+			_, err := durable.Approve(ctx, "ok", "ok?", durable.Timeout(time.Minute))
+			return errors.Join(err, ping.Send(ctx, e, "run", 1), pong.Send(ctx, e, "run", "x"),
+				durable.WaitAll(ctx, []durable.SignalCase{ping.Into(nil), pong.Into(nil)}), s.do(ctx, "audit", nil))
+		})
+		s.serve(e, w)
+		s.start(e, w)
+		pass(time.Hour)
+		s.is(e, "run", durable.StatusFailed)
+		require.NoError(s, e.Retry(s.ctx, "run"))
+		pass(10 * time.Second)
+		require.NoError(s, e.Answer(s.ctx, "run", "ok", "approve"))
+		pass(time.Hour)
+		s.is(e, "run", durable.StatusCompleted)
+		assert.Equal(s, []string{"audit"}, s.ran())
+	})
+}

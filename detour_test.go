@@ -3,6 +3,8 @@ package durable_test
 import (
 	"context"
 	"errors"
+	"fmt"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -285,5 +287,99 @@ func TestCallWithoutAnInputKeepsItsPlaceOnAGoroutineWithAScope(t *testing.T) {
 		check.mend()
 		require.NoError(s, s.run(e, fn))
 		assert.Equal(s, map[string]int{"a": 2, "b": 1}, got)
+	})
+}
+
+func TestRetryRepeatsNoNumberedStepAfterCallsThatComeInAnotherOrder(t *testing.T) {
+	for _, order := range []string{"abc", "acb", "bac", "bca", "cab", "cba"} {
+		t.Run(order, func(t *testing.T) {
+			virtually(t, func(s *site) {
+				e, fetch, tell, users := s.engine(), s.service("fetch", "x"), s.service("tell"), "abc"
+				fn := func(ctx context.Context) error {
+					err := fetch.call(ctx, "x")
+					for _, user := range users {
+						err = errors.Join(err, tell.call(ctx, string(user)))
+					}
+					return errors.Join(err, s.do(ctx, "invoice", nil))
+				}
+				require.Error(s, s.run(e, fn))
+				s.ran()
+				fetch.mend()
+				users = order
+				require.NoError(s, s.run(e, fn))
+				assert.Equal(s, []string{"fetch x"}, s.ran())
+			})
+		})
+	}
+}
+
+func TestReuseGivesEachItemItsOwnOutcomeAfterARetry(t *testing.T) {
+	type loop func(context.Context, *durable.Task[string, string], []string) ([]string, error)
+	for name, each := range map[string]loop{
+		"Map": func(ctx context.Context, task *durable.Task[string, string], items []string) ([]string, error) {
+			return task.Map(ctx, items, durable.KeepGoing(), durable.Concurrency(1))
+		},
+		"plain loop": func(ctx context.Context, task *durable.Task[string, string], items []string) (got []string, all error) {
+			for _, item := range items {
+				out, err := task.Call(ctx, item)
+				got, all = append(got, out), errors.Join(all, err)
+			}
+			return got, all
+		},
+	} {
+		for _, down := range []string{"a", "b", "e", "bd", "bc", "ae"} {
+			for failures := 1; failures <= 2; failures++ {
+				t.Run(fmt.Sprintf("%s where %s fail %d times", name, down, failures), func(t *testing.T) {
+					virtually(t, func(s *site) {
+						e, execution := s.engine(), 0
+						pay := durable.NewTask("pay", func(_ context.Context, in string) (string, error) {
+							if execution <= failures && strings.Contains(down, in[:1]) {
+								return "", errBoom
+							}
+							s.note(in[:1])
+							return in[:1], nil
+						}, once, durable.OnInputChange(durable.Reuse))
+						var got []string
+						fn := func(ctx context.Context) (err error) {
+							execution++
+							var items []string
+							for _, item := range "abcde" {
+								items = append(items, fmt.Sprintf("%c with token %d", item, execution))
+							}
+							got, err = each(ctx, pay, items)
+							return err
+						}
+						for range failures {
+							require.Error(s, s.run(e, fn))
+						}
+						s.partly(e, fn)
+						require.NoError(s, s.run(e, fn))
+						assert.Equal(s, strings.Split("abcde", ""), got)
+						assert.ElementsMatch(s, strings.Split("abcde", ""), s.ran())
+					})
+				})
+			}
+		}
+	}
+}
+
+func TestReuseKeepsTheOrderOfAConcurrentLoop(t *testing.T) {
+	virtually(t, func(s *site) {
+		e, execution := s.engine(), 0
+		echo := durable.NewTask("echo", func(_ context.Context, in [2]int) (int, error) { return in[0], nil }, durable.OnInputChange(durable.Reuse))
+		var got, want []int
+		fn := func(ctx context.Context) (err error) {
+			execution++
+			var items [][2]int
+			want = nil
+			for i := range 16 {
+				items, want = append(items, [2]int{i, execution}), append(want, i)
+			}
+			got, err = echo.Map(ctx, items, durable.Concurrency(8))
+			return err
+		}
+		s.partly(e, fn)
+		require.NoError(s, s.run(e, fn))
+		assert.Equal(s, want, got)
 	})
 }

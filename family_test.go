@@ -214,3 +214,111 @@ func TestTxStepThatWaitsForAGoroutinesStepEnds(t *testing.T) {
 		}
 	})
 }
+
+func TestParentsThatJoinedOneRunOfAChildDoNotRestartIt(t *testing.T) {
+	virtually(t, func(s *site) {
+		child := named("child", inTurn(s.doing("work"), sleeps(time.Minute)), durable.RestartIfDone())
+		e, a, b := s.engine(), named("a", calling(child)), named("b", calling(child))
+		s.serve(e, a, b, child)
+		s.start(e, a)
+		pass(10 * time.Second)
+		s.start(e, b)
+		pass(time.Hour)
+		assert.Equal(s, []string{"work"}, s.ran())
+		s.is(e, "a", durable.StatusCompleted)
+		s.is(e, "b", durable.StatusCompleted)
+
+		s.start(e, a, durable.RunID("later"))
+		pass(time.Hour)
+		assert.Equal(s, []string{"work"}, s.ran())
+		s.is(e, "later", durable.StatusCompleted)
+	})
+}
+
+func spawning(w *durable.Workflow[none, none]) func(context.Context) error {
+	return func(ctx context.Context) error {
+		h, err := w.Spawn(ctx, none{})
+		if err != nil {
+			return err
+		}
+		return errOf(h.Wait(ctx))
+	}
+}
+
+func TestSecondParentThatSpawnedAChildExecutesItOnceTheFirstIsCancelled(t *testing.T) {
+	virtually(t, func(s *site) {
+		child := named("child", inTurn(sleeps(time.Minute), s.doing("work")))
+		e, a, b := s.engine(), named("a", spawning(child)), named("b", spawning(child))
+		s.serve(e, a, b)
+		s.start(e, a)
+		pass(5 * time.Second)
+		s.start(e, b)
+		pass(5 * time.Second)
+		require.NoError(s, e.Cancel(s.ctx, "a", "enough"))
+		pass(time.Hour)
+		s.is(e, "b", durable.StatusCompleted)
+	})
+}
+
+func TestRetryOfASecondParentRetriesTheChildThatItSpawned(t *testing.T) {
+	virtually(t, func(s *site) {
+		work := s.service("work", "x")
+		child := named("child", func(ctx context.Context) error { return work.call(ctx, "x") })
+		e, a, b := s.engine(), named("a", spawning(child)), named("b", spawning(child))
+		require.Error(s, errOf(a.Run(s.ctx, e, none{})))
+		require.Error(s, errOf(b.Run(s.ctx, e, none{})))
+		work.mend()
+		require.NoError(s, errOf(b.Run(s.ctx, e, none{})))
+	})
+}
+
+func TestChildThatTwoParentsSpawnedIsCancelledWithTheLastThatWaits(t *testing.T) {
+	virtually(t, func(s *site) {
+		child := named("child", inTurn(s.booking("room"), awaitPing))
+		e, a, b := s.engine(), named("a", spawning(child)), named("b", spawning(child))
+		s.serve(e, a, b)
+		for _, w := range []*durable.Workflow[none, none]{a, b} {
+			s.start(e, w)
+			pass(time.Minute)
+		}
+		require.NoError(s, e.Cancel(s.ctx, "a", "enough"))
+		pass(time.Minute)
+		s.is(e, "child", durable.StatusWaiting)
+		require.NoError(s, e.Cancel(s.ctx, "b", "enough"))
+		pass(time.Minute)
+		s.is(e, "b", durable.StatusCancelled)
+		assert.Equal(s, []string{"book room", "unbook room"}, s.ran())
+	})
+}
+
+func TestQueuedGrandchildWakesAParentThatAloneIsServed(t *testing.T) {
+	virtually(t, func(s *site) {
+		q := durable.NewQueue("q", durable.Concurrency(1))
+		leaf := anonymous("leaf", inTurn(sleeps(time.Minute), s.doing("leaf")), durable.OnQueue(q))
+		nap := sleeps(2 * time.Second)
+		mid := anonymous("mid", inTurn(nap, nap, nap, calling(leaf), calling(leaf)))
+		top := flow(calling(anonymous("upper", calling(mid))), durable.OnQueue(q))
+		e := s.engine()
+		s.serve(e, top, durable.Concurrency(1))
+		s.serve(s.engine(), leaf)
+		s.start(e, top)
+		pass(3 * time.Minute)
+		s.is(e, "run", durable.StatusCompleted)
+	})
+}
+
+func TestDrainSeesAParentAndItsQueuedChildrenThrough(t *testing.T) {
+	virtually(t, func(s *site) {
+		q := durable.NewQueue("q", durable.Concurrency(1))
+		child := anonymous("child", takes("work", time.Minute, nil), durable.OnQueue(q))
+		parent := flow(func(ctx context.Context) error {
+			return durable.Parallel(ctx, "both", []durable.Branch{branch("a", calling(child)), branch("b", spawning(child))})
+		}, durable.OnQueue(q))
+		e := s.engine()
+		s.start(e, parent)
+		other := background(func() error { return s.engine().Drain(s.ctx, parent, child) })
+		require.NoError(s, e.Drain(s.ctx, parent, child, durable.Concurrency(1)))
+		require.NoError(s, other())
+		s.is(e, "run", durable.StatusCompleted)
+	})
+}

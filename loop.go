@@ -85,7 +85,7 @@ func (t *Task[I, O]) mapped(c *loopConfig) itemFunc[I, O] {
 			return t.fn(ctx, item.Value)
 		}
 		call := c.call
-		if call.Key = item.Key; item.Keyed() {
+		if call.Key, call.Seq = item.Key, item.Seq; item.Keyed() {
 			call.HasInput = true
 			if call.Sum, err = t.fingerprint(s, item.Value, true); err != nil {
 				return out, err

@@ -53,7 +53,7 @@ func (e *Engine) Retry(ctx context.Context, runID string, opts ...RetryOption) e
 // dead-letter queue. It passes over runs that cannot be retried. Unless
 // [Filter.Parent] is set, it also passes over a child that was started with
 // [Workflow.Call], which is retried with its parent, and one whose parent has been
-// cancelled or compensated.
+// cancelled or compensated, unless an undo task of the child's has failed.
 func (e *Engine) RetryAll(ctx context.Context, f Filter, opts ...RetryOption) (int, error) {
 	c, err := e.configureRetry(opts)
 	if err != nil {

@@ -3,6 +3,7 @@ package durable_test
 import (
 	"context"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -121,4 +122,39 @@ func TestRunsKeptInMemoryHoldNoSlotAndWakeWithinTheLimit(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestRunKeptInMemoryIsNotBlamedForCrashes(t *testing.T) {
+	virtually(t, func(s *site) {
+		w, _ := restless(inTurn(func(ctx context.Context) error {
+			return errOf(s.upper().Map(ctx, strings.Split("abcdefghijklmnopqrstuvwxyz", "")))
+		}, awaitPing))
+		e := s.engine()
+		s.start(e, w)
+		for range 7 {
+			dying := s.engine()
+			stop := s.serve(dying, w)
+			pass(15 * time.Second)
+			s.crash(dying)
+			_ = dying.Close()
+			_ = stop()
+		}
+		s.serve(e, w)
+		require.NoError(s, ping.Send(s.ctx, e, "run", 1))
+		pass(time.Minute)
+		s.is(e, "run", durable.StatusCompleted)
+	})
+}
+
+func TestParentOfAChildKeptInMemoryCanBeDeleted(t *testing.T) {
+	virtually(t, func(s *site) {
+		child, inMemory := restless(awaitPing)
+		e, parent := s.engine(), named("parent", calling(child))
+		s.serve(e, parent)
+		s.start(e, parent)
+		pass(napsEnd)
+		require.Positive(s, inMemory.Load())
+		s.is(e, "parent", durable.StatusWaiting)
+		require.NoError(s, e.Delete(s.ctx, "parent"))
+	})
 }

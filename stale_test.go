@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"strconv"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -121,5 +123,55 @@ func TestRewindToAStaleReportRunsOnlyTheReport(t *testing.T) {
 		require.NoError(s, s.run(e, fn))
 		assert.Equal(s, []string{fullReport}, s.ran())
 		assert.Empty(s, s.get(e, "run").Stale)
+	})
+}
+
+func TestRetryRepeatsNoNumberedStepAfterManyStepsThatRanAgain(t *testing.T) {
+	for _, pages := range []int{3, 200} {
+		t.Run(strconv.Itoa(pages), func(t *testing.T) {
+			virtually(t, func(s *site) {
+				e, fetch := s.engine(), s.service("fetch", "y")
+				fn := func(ctx context.Context) error {
+					got, err := fetch.Map(ctx, []string{"x", "y"}, durable.KeepGoing())
+					for page := range pages {
+						err = errors.Join(err, s.do(ctx, "render", nil, durable.DependsOn(page, got)))
+					}
+					return errors.Join(err, s.do(ctx, "invoice", nil))
+				}
+				require.Error(s, s.run(e, fn))
+				s.ran()
+				fetch.mend()
+				require.NoError(s, s.run(e, fn))
+				assert.Equal(s, append([]string{"fetch y"}, slices.Repeat([]string{"render"}, pages)...), s.ran())
+			})
+		})
+	}
+}
+
+func TestStepRunsAgainWhenWhatItDependsOnChangesBack(t *testing.T) {
+	virtually(t, func(s *site) {
+		e := s.engine()
+		for i, version := range []string{"1", "2", "1"} {
+			if i > 0 {
+				require.NoError(s, e.Retry(s.ctx, "run"))
+			}
+			require.NoError(s, s.run(e, func(ctx context.Context) error {
+				_, _ = s.service("count", "x").Map(ctx, []string{"x"}, durable.KeepGoing())
+				return s.do(ctx, "publish", nil, durable.DependsOn(version))
+			}))
+			assert.Equal(s, []string{"publish"}, s.ran(), i)
+		}
+	})
+}
+
+func TestOneStepIDWithSeveralValuesBlocksUntilEachHasItsOwn(t *testing.T) {
+	virtually(t, func(s *site) {
+		e := s.engine()
+		syncs := func(second string) func(context.Context) error {
+			return inTurn(s.doing("sync", durable.StepID("x"), durable.DependsOn(1)), s.doing("sync", durable.StepID(second), durable.DependsOn(2)))
+		}
+		s.blocks(e, s.run(e, syncs("x")), "a StepID of its own")
+		require.NoError(s, s.run(e, syncs("y")))
+		assert.Equal(s, []string{"sync", "sync"}, s.ran())
 	})
 }

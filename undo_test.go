@@ -160,3 +160,61 @@ func TestBlockedSagaCanBeRolledBack(t *testing.T) {
 		})
 	}
 }
+
+func TestUndosOfAListThatGrewHaveKeysOfTheirOwn(t *testing.T) {
+	virtually(t, func(s *site) {
+		e, items, keys := s.engine(), []string{"b"}, map[string]bool{}
+		undo := durable.NewTask("unbook", func(ctx context.Context, in string) (none, error) {
+			s.note(in)
+			keys[durable.Info(ctx).IdempotencyKey] = true
+			return none{}, nil
+		}, durable.OnInputChange(durable.Reset))
+		register := func(ctx context.Context) error {
+			for _, item := range items {
+				durable.Compensate(ctx, undo, item)
+			}
+			return nil
+		}
+		s.partly(e, register)
+		items = []string{"a", "b"}
+		require.Error(s, s.run(e, inTurn(register, takes("fail", 0, errBoom))))
+		assert.ElementsMatch(s, items, s.ran())
+		assert.Len(s, keys, 2)
+	})
+}
+
+func TestRetryAllReachesTheFailedUndoOfAChildThatWasCalledOff(t *testing.T) {
+	virtually(t, func(s *site) {
+		unbook := s.service("unbook", "room")
+		child := named("child", func(ctx context.Context) error {
+			durable.Compensate(ctx, unbook.Task, "room")
+			return awaitPing(ctx)
+		})
+		e, parent := s.engine(), named("parent", calling(child))
+		s.serve(e, parent, child)
+		s.start(e, parent)
+		pass(time.Minute)
+		require.NoError(s, e.Cancel(s.ctx, "parent", "enough"))
+		pass(time.Minute)
+		s.is(e, "child", durable.StatusCompensationFailed)
+		unbook.mend()
+		require.NoError(s, errOf(e.RetryAll(s.ctx, durable.Filter{})))
+		pass(time.Minute)
+		assert.Equal(s, []string{"unbook room"}, s.ran())
+	})
+}
+
+func TestUndoIsKeptWhenAStepBeforeItRunsAgain(t *testing.T) {
+	virtually(t, func(s *site) {
+		e, version := s.engine(), "1"
+		fn := func(ctx context.Context) error {
+			err := s.do(ctx, "book "+"room", nil, durable.DependsOn(version))
+			durable.Compensate(ctx, s.service("unbook").Task, "room "+version, durable.DependsOn(version))
+			return err
+		}
+		s.partly(e, fn)
+		version = "2"
+		err := s.run(e, inTurn(fn, takes("fail", 0, errBoom)))
+		s.blocks(e, err, "undo unbook")
+	})
+}

@@ -161,7 +161,11 @@ func (w *Workflow[I, O]) startStep(ctx context.Context, e *engine.Engine, s *run
 	if err != nil {
 		return nil, err
 	}
-	return &Handle[O]{core: e, id: id, workflow: req.Workflow}, nil
+	h := &Handle[O]{core: e, id: id, workflow: req.Workflow}
+	if child {
+		h.spawner = s.Run.ID
+	}
+	return h, nil
 }
 
 // Handle returns a handle on a run of the workflow, without looking it up.
@@ -178,6 +182,8 @@ type Handle[O any] struct {
 	core     *engine.Engine
 	id       string
 	workflow engine.Workflow
+	// spawner is the ID of the run that got the handle from Spawn.
+	spawner string
 }
 
 // ID returns the run's ID.
@@ -191,7 +197,7 @@ func (h *Handle[O]) Wait(ctx context.Context) (out O, err error) {
 		return out, errNilEngine
 	}
 	if s := runctx.From(ctx); s != nil {
-		return family.Await[O](ctx, h.core, s, h.id, h.workflow)
+		return family.Await[O](ctx, h.core, s, h.id, h.workflow, h.spawner == s.Run.ID)
 	}
 	data, err := h.core.Wait(ctx, h.id, h.workflow.Name)
 	if err != nil {

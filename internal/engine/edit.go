@@ -9,6 +9,7 @@ import (
 	"github.com/durable/durable/internal/env"
 	"github.com/durable/durable/internal/execution"
 	"github.com/durable/durable/internal/fault"
+	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/lifecycle"
 	"github.com/durable/durable/store"
@@ -48,15 +49,31 @@ func (e *Engine) evict(ctx context.Context, id string) bool {
 	if err != nil || !run.Owned {
 		return err == nil
 	}
-	if detail, _ := record.OfRun(&run); !detail.Resident || run.Status != store.Waiting {
-		return false
-	}
-	if _, err := e.send(ctx, store.SendRequest{RunID: id, Name: execution.Leave, Payload: []byte("null")}); err != nil {
+	if run.Status != store.Waiting || !e.askToLeave(ctx, &run) {
 		return false
 	}
 	ctx, cancel := context.WithTimeout(ctx, evictWait)
 	defer cancel()
 	return e.awaitRelease(ctx, id, run.Epoch) == nil
+}
+
+// askToLeave reports whether a waiting run, or a child that it executes, was asked to leave memory.
+func (e *Engine) askToLeave(ctx context.Context, run *store.Run) (asked bool) {
+	if detail, _ := record.OfRun(run); !detail.Resident {
+		// If the steps cannot be read, nobody is asked.
+		_ = history.WithStatus(ctx, e.Store, run.ID, func(s history.Detailed) error {
+			if s.Decoded.Run != nil {
+				child, err := e.Get(ctx, string(s.Decoded.Run), false)
+				asked = err == nil && child.Parent == run.ID && child.Owned && child.Status == store.Waiting && e.askToLeave(ctx, &child) || asked
+			}
+			return nil
+		}, store.StepWaiting)
+		if !asked {
+			return false
+		}
+	}
+	_, err := e.send(ctx, store.SendRequest{RunID: run.ID, Name: execution.Leave, Payload: []byte("null")})
+	return err == nil
 }
 
 func (e *Engine) release(ctx context.Context, run *store.Run, req store.CommitRequest) error {

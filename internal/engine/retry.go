@@ -39,7 +39,8 @@ func (e *Engine) Dependent(ctx context.Context, id string) (bool, error) {
 		return false, err
 	}
 	detail, err := record.OfRun(&run)
-	if err != nil || detail.Called {
+	// An undo that failed must be retried even if nobody wants the child any more.
+	if err != nil || detail.Called && run.Status != store.CompensationFailed {
 		return detail.Called, err
 	}
 	parent, err := e.Get(ctx, run.Parent, false)
@@ -48,8 +49,12 @@ func (e *Engine) Dependent(ctx context.Context, id string) (bool, error) {
 	} else if err != nil {
 		return false, err
 	}
-	detail, err = record.OfRun(&parent)
-	return detail.Cause != nil || parent.Status == store.Cancelled, err
+	above, err := record.OfRun(&parent)
+	ended := above.Cause != nil || parent.Status == store.Cancelled
+	if run.Status == store.CompensationFailed {
+		return detail.Called && !ended && parent.Status != store.Completed, err
+	}
+	return ended, err
 }
 
 func nothingToRetry(id string) error {

@@ -134,6 +134,9 @@ func (x *Execution) decide(ctx, workflow context.Context, body Body) *lifecycle.
 		return x.compensate(ctx, root, undos, detail.Cause.Err())
 	case err == nil && stop == nil:
 		x.warnStray()
+		if seqs := x.History.Superseded(); len(seqs) > 0 {
+			x.Record.Defer(store.Step{}, seqs...) // If the values change back, the step must run again.
+		}
 		if seqs := x.History.ItemFailures(); len(seqs) > 0 {
 			x.noteBlame(&record.Blame{Seqs: seqs})
 		}

@@ -34,7 +34,7 @@ func (x *Execution) Notice(run *store.Run) {
 func (x *Execution) sortMail() (absent map[string]bool, leave bool) {
 	names, steps, resident := x.Sched.Listening()
 	box, ok := x.Env.Store.(store.Signaler)
-	if !ok || steps < 2 && !resident {
+	if !ok || steps < 2 && !resident && !x.Sched.Idle() {
 		return nil, false
 	}
 	slices.Sort(names)

@@ -58,7 +58,7 @@ func callOffChildren(ctx context.Context, e *engine.Engine, id string) (left boo
 			return nil
 		}
 		child, err := e.Get(ctx, string(s.Decoded.Run), false)
-		if err == nil && (child.Parent == id || steppath.Parse(s.Path).Kind == steppath.Child) {
+		if err == nil && (child.Parent == id || s.Decoded.Spawned || steppath.Parse(s.Path).Kind == steppath.Child) {
 			var needed bool
 			if needed, err = callOff(ctx, e, child.ID, id, 0); err == nil {
 				child, err = e.Get(ctx, child.ID, false)

@@ -64,12 +64,18 @@ func Call[O any](ctx context.Context, s *runctx.Scope, c *step.Call, req *engine
 		if !waited && wanted() {
 			_, err = revive(ctx, e, req.ID, false)
 		}
-		if err == nil && !reopened {
+		// A step that has begun to wait has its run of the child, whoever started that.
+		req.Restart = req.Restart && !waited
+		again := reopened
+		if err == nil && req.Restart && !reopened {
+			again, err = restartable(ctx, e, req.ID)
+		}
+		if err == nil && !again {
 			err = noteAwaiting(l, req.ID)
 		}
 		if err == nil && wanted() {
 			var p engine.Placed
-			p, err = e.Place(ctx, req, engine.Manner{Own: !waited && !reopened && req.Queue == nil, Retry: !waited})
+			p, err = e.Place(ctx, req, engine.Manner{Own: !waited && !again && req.Queue == nil, Retry: !waited})
 			if f.First = &p; err == nil && !waited {
 				sayIfDone(e, req, &p)
 			}
@@ -82,6 +88,15 @@ func Call[O any](ctx context.Context, s *runctx.Scope, c *step.Call, req *engine
 		}
 		return await[O](ctx, e, f, true)
 	})
+}
+
+// restartable reports whether a run exists that RestartIfDone would start afresh.
+func restartable(ctx context.Context, e *engine.Engine, id string) (bool, error) {
+	run, err := e.Get(ctx, id, false)
+	if errors.Is(err, store.ErrNotFound) {
+		return false, nil
+	}
+	return err == nil && lifecycle.Restart.From(run.Status), err
 }
 
 // sayIfDone logs that a child has run for another call already.
@@ -176,7 +191,8 @@ func stored(w engine.Workflow) *engine.Request {
 }
 
 // Await returns the output of a run of an engine from inside another run, as a step.
-func Await[O any](ctx context.Context, e *engine.Engine, s *runctx.Scope, id string, w engine.Workflow) (O, error) {
+// spawned means that the other run has spawned it, which several may have.
+func Await[O any](ctx context.Context, e *engine.Engine, s *runctx.Scope, id string, w engine.Workflow, spawned bool) (O, error) {
 	c := &step.Call{Identity: history.Identity{Kind: steppath.Await, Task: w.Name, Sum: fingerprint.Strings(id), HasInput: true}}
 	c.OnChange = history.Reset
 	if e != engine.Of(s) {
@@ -192,7 +208,8 @@ func Await[O any](ctx context.Context, e *engine.Engine, s *runctx.Scope, id str
 	return step.Resolve(ctx, s, c, func(ctx context.Context, l *step.Live) (out O, err error) {
 		f := &engine.Follower{ID: id, Workflow: w.Name, Queued: true, Step: l}
 		run, err := e.ReadFor(context.WithoutCancel(ctx), f, false)
-		child := err == nil && run.Parent == l.Run.ID
+		child := err == nil && (run.Parent == l.Run.ID || spawned)
+		l.Detail.Spawned = child && run.Parent != l.Run.ID
 		if err := enter(ctx, l, child); err != nil {
 			return out, err
 		}

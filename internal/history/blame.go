@@ -17,7 +17,7 @@ type failures struct {
 	steps, loops map[string][]int64
 	// items holds the Seqs of those that made an item of a loop fail.
 	items []int64
-	// unknown holds the Seqs of those whose effect may have happened.
+	// unknown says for each one's Seq whether its effect may have happened.
 	unknown map[int64]bool
 }
 
@@ -28,9 +28,17 @@ func (h *History) Failed(name string, seq int64, unknown bool) {
 	if !slices.Contains(h.steps[name], seq) {
 		put(&h.steps, name, append(h.steps[name], seq))
 	}
-	if unknown {
-		put(&h.unknown, seq, true)
-	}
+	put(&h.unknown, seq, unknown)
+}
+
+// Handed reports whether the workflow has been given any of some failures.
+func (h *History) Handed(seqs []int64) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.ContainsFunc(seqs, func(seq int64) bool {
+		_, handed := h.unknown[seq]
+		return handed
+	})
 }
 
 // LoopFailed notes that failures have made an item of a loop fail, or else a branch.

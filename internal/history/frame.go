@@ -1,6 +1,7 @@
 package history
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"slices"
@@ -83,10 +84,25 @@ func (f *Frame) Close(loop, failed bool) {
 	h.Pass(&f.call, o)
 }
 
+// Reserve returns the Seq for the first record of the next item. Items that run at once
+// then have their records in the order of the list, which is what [Frame.Keys] goes by.
+func (f *Frame) Reserve() int64 {
+	f.h.mu.Lock()
+	defer f.h.mu.Unlock()
+	return f.h.seqOnLocked(f.call.trail)
+}
+
+func (h *History) seqOnLocked(t *Trail) (seq int64) {
+	if seq, t.reserved = t.reserved, 0; seq == 0 {
+		seq = h.nextSeqLocked()
+	}
+	return seq
+}
+
 // Enter prepares the scope and the trail of an item or a branch, whose key is
 // spelled as in a path. Unlike an item, a branch has no input of its own.
-func (f *Frame) Enter(key string, branch bool, s *Scope, t *Trail) {
-	if s.path, t.frame = f.Scope.path+key+"/", f; branch && f.call.trail.changed.Load() == changedNow {
+func (f *Frame) Enter(key string, branch bool, reserved int64, s *Scope, t *Trail) {
+	if s.path, t.frame, t.reserved = f.Scope.path+key+"/", f, reserved; branch && f.call.trail.changed.Load() == changedNow {
 		t.changed.Store(changedNow)
 	}
 }
@@ -170,7 +186,7 @@ func (f *Frame) Visit(key string) (recorded, again bool) {
 	return true, again
 }
 
-// Keys returns the keys of the items with records, oldest first.
+// Keys returns the keys of the items with records, in the order in which they first started.
 func (f *Frame) Keys(ctx context.Context) ([]string, error) {
 	var seqs []int64
 	prefix := f.Scope.path
@@ -184,7 +200,7 @@ func (f *Frame) Keys(ctx context.Context) ([]string, error) {
 		seqs = append(seqs, max(n.seq, -n.seq))
 	}
 	slices.Sort(seqs)
-	keys := make([]string, len(seqs))
+	keys, first := make([]string, len(seqs)), make(map[string]int64, len(seqs))
 	for i, seq := range seqs {
 		rec, err := f.h.Loaded(ctx, seq)
 		if err != nil {
@@ -193,7 +209,11 @@ func (f *Frame) Keys(ctx context.Context) ([]string, error) {
 		if keys[i] = strings.TrimPrefix(rec.Path, prefix); f.task == nil {
 			keys[i], _, _ = strings.Cut(keys[i], "/")
 		}
+		// A record moves to the end when its step fails.
+		detail, _ := record.OfStep(&rec) // Damage shows when the step is called.
+		first[keys[i]] = cmp.Or(detail.First, detail.Begun, seq)
 	}
+	slices.SortStableFunc(keys, func(a, b string) int { return cmp.Compare(first[a], first[b]) })
 	return keys, nil
 }
 

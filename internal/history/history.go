@@ -93,6 +93,19 @@ func (h *History) Stray() (count int, first int64) {
 	return count, first
 }
 
+// Superseded returns the Seqs of the results that were made for values on which no call
+// depends any more.
+func (h *History) Superseded() (seqs []int64) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for i := 0; len(h.reset) > 0 && i < len(h.entries); i++ {
+		if e := &h.entries[i]; e.is(completed) && !e.is(claimed) && h.reset[e.group] {
+			seqs = append(seqs, e.seq)
+		}
+	}
+	return seqs
+}
+
 // CountPrompt counts a prompt, and reports whether one of its name came before.
 func (h *History) CountPrompt(name string) (again bool) {
 	h.mu.Lock()

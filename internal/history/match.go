@@ -35,6 +35,8 @@ type Identity struct {
 	// Key, if set, is the call's key as a path spells it. The caller promises that
 	// no other call in the scope has it.
 	Key string
+	// Seq, if set, is from [Frame.Reserve].
+	Seq int64
 	// Whole means that the caller must read the call's record, whatever that holds.
 	Whole bool
 }
@@ -140,7 +142,9 @@ func (m *matcher) take(e *entry) {
 
 // start gives the call the place for a new record.
 func (m *matcher) start() {
-	m.Seq, m.next = m.nextSeqLocked(), true
+	if m.Seq, m.next = m.call.Seq, true; m.Seq == 0 {
+		m.Seq = m.seqOnLocked(m.trail)
+	}
 	if m.Tag = m.trail.tag(); !m.own() {
 		m.Tag.Marks |= Loose
 	}
@@ -178,6 +182,9 @@ func (m *matcher) byKey(path string) error {
 	// A step without an outcome to protect may have had its input mended.
 	changed := last.seq != 0 && c.HasInput && last.sum != c.Sum && (e == nil || !e.is(reopened|stopped))
 	switch {
+	case changed && c.Depends && m.Repeat:
+		return fault.Describe(fmt.Sprintf("step %q is called twice, with other values in DependsOn, so each call would replace the other on "+
+			"every replay; give each a StepID of its own", steppath.Parse(path).Name), fault.ErrInputChanged)
 	case changed && m.change == Reject:
 		return m.inputChanged(path, "was recorded with another input; give it a StepID that names the item")
 	case changed && m.change == Reset:
@@ -318,10 +325,13 @@ func (m *matcher) byInput(cut bool) error {
 		m.findTwins()
 	}
 
+	if m.change == Reset && m.trail.detour {
+		m.trail.redone++
+	}
 	if c.Depends && t.spare > 0 {
 		put(&m.reset, t.group, true)
 	}
-	if e != nil || t.spare == 0 || m.change == Reset || cut || !m.own() {
+	if e != nil || t.spare == 0 && !m.reusesReopened() || m.change == Reset || cut || !m.own() {
 		m.takeOrStart(e)
 		return nil
 	}

@@ -1,6 +1,7 @@
 package history
 
 import (
+	"cmp"
 	"slices"
 	"sort"
 	"strings"
@@ -30,6 +31,8 @@ type Trail struct {
 	detour  bool
 	// changed says whether a retry has changed the results of a loop on the way.
 	changed atomic.Int32
+	// reserved, if set, is the Seq for the first new call.
+	reserved int64
 	// last is the anchor of the latest call.
 	last uint64
 	// open holds the calls passed whose successors may still be claimed, oldest first.
@@ -37,6 +40,9 @@ type Trail struct {
 	// mended holds the tasks whose calls were mended. Another call of one of them is
 	// taken to begin another item, whose records are not for this one.
 	mended []*task
+	// redone counts the calls that may each have left a record behind, because their
+	// input changed, since the trail was last on its old way.
+	redone int
 }
 
 // The values of Trail.changed: by an earlier execution, or by this one.
@@ -72,7 +78,7 @@ type position struct {
 }
 
 const (
-	// maxSkipped bounds the records that one search passes over.
+	// maxSkipped bounds the records that one search passes over, beyond Trail.redone.
 	maxSkipped = 64
 	maxOpen    = 32
 )
@@ -129,7 +135,9 @@ type Outcome struct {
 
 // Pass moves a call's trail on. The match must have the path and the tag of its record.
 func (h *History) Pass(m *Match, o Outcome) {
-	plain := !o.Failed && !o.Mended
+	// Goroutines may pass their records in another order than the one that linked them.
+	linked := m.Tag.Marks&Loose != 0 && len(h.links) > 0 && len(h.after(anchorOf(m.Path))) > 0
+	plain := !o.Failed && !o.Mended && !linked
 	for t := m.trail; plain && t != nil; t = t.outer {
 		plain = !t.linking.Load()
 	}
@@ -143,7 +151,7 @@ func (h *History) Pass(m *Match, o Outcome) {
 		if t.frame != nil {
 			t.frame.outcome = Outcome{t.frame.outcome.Failed || o.Failed, t.frame.outcome.Mended || o.Mended, t.frame.outcome.Now || o.Now}
 		}
-		if !t.items && (t.linking.Load() || o.Failed || o.Mended) {
+		if !t.items && (t.linking.Load() || o.Failed || o.Mended || linked) {
 			h.moveLocked(t, m, o, anchor)
 		}
 	}
@@ -156,13 +164,9 @@ func (h *History) moveLocked(t *Trail, m *Match, o Outcome, anchor uint64) {
 	unordered := t != m.trail || t.outer == nil && m.Tag.Marks&Loose != 0
 	switch {
 	case unordered, m.Repeat:
-	case !detour && !m.next:
-		t.open = t.open[:0]
 	case !detour:
-		// A call that a change of the code put in is newer than the records that it came before.
-		t.open = slices.DeleteFunc(t.open, func(j junction) bool {
-			return j.failure != nil || j.detour || !slices.ContainsFunc(h.after(j.anchor), func(k link) bool { return k.seq < m.Seq && !k.entry.is(claimed) })
-		})
+		t.open = slices.DeleteFunc(t.open, func(j junction) bool { return !h.stillLeads(j, m) })
+		t.redone = 0
 	case !m.next:
 		t.open = slices.DeleteFunc(t.open, func(j junction) bool { return j.detour })
 	}
@@ -172,7 +176,7 @@ func (h *History) moveLocked(t *Trail, m *Match, o Outcome, anchor uint64) {
 	}
 	t.open = slices.DeleteFunc(t.open, func(j junction) bool {
 		return !slices.ContainsFunc(h.after(j.anchor), func(k link) bool {
-			return !k.entry.is(claimed) && (j.failure != nil || !unordered || k.entry.marks&Loose == 0)
+			return !k.entry.is(claimed) && (j.failure != nil || !unordered || t.outer != nil || k.entry.marks&Loose == 0)
 		})
 	})
 	if len(t.open) >= maxOpen {
@@ -187,6 +191,15 @@ func (h *History) moveLocked(t *Trail, m *Match, o Outcome, anchor uint64) {
 	}
 	t.open, t.last = append(t.open, junction{anchor: anchor, detour: detour}), anchor
 	t.linking.Store(true)
+}
+
+// stillLeads reports whether a junction leads to a record whose call may come after a
+// match. Calls with an input or a StepID may come in another order than they did, and a
+// call that a change of the code put in is newer than the records that it came before.
+func (h *History) stillLeads(j junction, m *Match) bool {
+	return j.failure == nil && !j.detour && slices.ContainsFunc(h.after(j.anchor), func(k link) bool {
+		return k.seq > m.Seq && k.entry.marks&(Mended|Detour|Loose) == 0 || k.seq < m.Seq && m.next && !k.entry.is(claimed)
+	})
 }
 
 func (t *Trail) wasMended(h *History, name uint64) bool {
@@ -212,7 +225,10 @@ type search struct {
 // follow returns the link of the unclaimed record that stood where the call stands.
 // If that took passing over records that followed a failure, it returns the first of them.
 func (m *matcher) follow(fits func(*link) bool) (found *link, passed *entry) {
-	for _, skip := range [...]int{0, maxSkipped} {
+	if m.task.first(func(*entry) bool { return true }) == nil {
+		return nil, nil
+	}
+	for _, skip := range [...]int{0, maxSkipped + m.trail.redone} {
 		for _, j := range slices.Backward(m.trail.open) {
 			s := search{m, fits, j, skip}
 			if found, passed = s.after(j.anchor); found != nil && j.failure != nil {
@@ -316,13 +332,32 @@ func (m *matcher) number(s *series, at func(n int) (*entry, int64)) (int, *entry
 	}
 }
 
+// reusesReopened reports whether the call may be the one that a reopened record waits
+// for, though its input differs. It would otherwise get the next call's outcome.
+func (m *matcher) reusesReopened() bool { return m.change == Reuse && m.retried }
+
 // spareHere returns the spare record that a call with another input would have
 // got, or nil if there is none where the call stands.
 func (m *matcher) spareHere() *entry {
-	if !m.trail.detour {
-		return m.task.first((*entry).spare)
+	fits := func(e *entry) bool {
+		return e.spare() || m.reusesReopened() && e.flags&(byInput|reopened|claimed) == byInput|reopened && e.marks&Loose == 0
 	}
-	if k, _ := m.follow(func(k *link) bool { return k.entry.spare() }); k != nil {
+	if !m.trail.detour {
+		// A failure moves its record to the end, so only the links say whose turn it is:
+		// the first record that has one came after every record that has none.
+		e := m.task.first((*entry).spare)
+		if m.change != Reuse || e != nil && !e.is(linked) {
+			return e
+		}
+		if !m.trail.linking.Load() {
+			return cmp.Or(m.task.first(func(e *entry) bool { return fits(e) && !e.is(linked) }), e)
+		}
+		if k, _ := m.follow(func(k *link) bool { return fits(k.entry) }); k != nil {
+			return k.entry
+		}
+		return e
+	}
+	if k, _ := m.follow(func(k *link) bool { return fits(k.entry) }); k != nil {
 		return k.entry
 	}
 	if e := m.task.first(func(e *entry) bool { return e.spare() && !e.is(linked) }); e != nil && m.inTurn(e.seq) {

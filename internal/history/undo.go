@@ -18,6 +18,9 @@ type debts struct {
 // An undo whose input has changed is another undo. The run can still complete, but
 // the one that is recorded stays owed.
 func (h *History) Owe(from Caller, c *Identity, change OnChange) (found Match) {
+	if c.Depends {
+		change = Reject // The step has run again, and both of its effects stand.
+	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	m, before := h.matcherLocked(from, c, change, &found), h.unclaimed
@@ -45,15 +48,17 @@ func (h *History) Owe(from Caller, c *Identity, change OnChange) (found Match) {
 		}
 	}
 	s := t.inputs[c.Sum]
-	s.n++
+	var e *entry
+	// An undo with another input may have taken the record, and with it the idempotency key.
+	for taken := true; taken; taken = e != nil && e.is(claimed) {
+		s.n++
+		m.Path = steppath.WithValue(t.prefix, c.Sum, int(s.n))
+		e = h.find(t, m.Path)
+	}
 	put(&t.inputs, c.Sum, s)
-	m.Path = steppath.WithValue(t.prefix, c.Sum, int(s.n))
-	e := h.find(t, m.Path)
-	if (e == nil || e.is(claimed)) && m.own() {
+	if e == nil && m.own() {
 		// An undo that failed may have had its input mended.
 		e = t.first(func(e *entry) bool { return e.is(byInput) && (e.is(reopened) || change != Reject && !e.is(stopped)) })
-	} else if e != nil && e.is(claimed) {
-		e = nil
 	}
 	m.takeOrStart(e)
 	return found

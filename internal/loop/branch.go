@@ -70,7 +70,7 @@ func (f *fan) start(ctx context.Context, i int, done func(v Value, err error, ow
 		// Outside a run, nothing else tells the other branches of a panic.
 		v, err, own := Value{}, errPanicked, false
 		defer func() { done(v, err, own) }()
-		inner, _ := f.enter(ctx, key, true)
+		inner, _ := f.enter(ctx, key, true, 0)
 		if f.shield(func() { v, err = b.Run(inner) }); err == nil {
 			return
 		}

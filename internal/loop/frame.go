@@ -90,12 +90,12 @@ type place struct {
 
 // enter returns the context of an item or a branch, whose key is spelled as in a
 // path. Outside a run there is no item.
-func (f *frame) enter(ctx context.Context, key string, branch bool) (context.Context, *runctx.Item) {
+func (f *frame) enter(ctx context.Context, key string, branch bool, reserved int64) (context.Context, *runctx.Item) {
 	if f.run == nil {
 		return ctx, nil
 	}
 	p := new(place)
-	f.records.Enter(key, branch, &p.names, &p.trail)
+	f.records.Enter(key, branch, reserved, &p.names, &p.trail)
 	p.item.Parent = f.scope.Item
 	p.item.Recorded, _ = f.records.Has(key)
 	p.scope = runctx.Scope{Run: f.run, Names: &p.names, Trail: &p.trail, Branch: f.group.Inner, Item: &p.item}

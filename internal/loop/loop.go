@@ -37,6 +37,8 @@ type Item[T any] struct {
 	Key string
 	// Label is the key that the user gave, if any.
 	Label string
+	// Seq, if set, is that of the item's first record.
+	Seq int64
 	// byValue means that the item has no Label, and Key is made from Value.
 	byValue bool
 	// settled means that the item is a step whose outcome is recorded.
@@ -224,6 +226,9 @@ func (l *loop[T]) dispatch(ctx context.Context, items iter.Seq2[Item[T], error])
 			l.process(ctx, item, true) // A replay is quicker than a hand-off.
 			continue
 		}
+		if l.run != nil && item.byValue && !recorded && l.Concurrency > 1 {
+			item.Seq = l.records.Reserve()
+		}
 		l.group.Go(func() { l.process(ctx, item, recorded) })
 	}
 	return count, whole, nil
@@ -285,7 +290,7 @@ func (l *loop[T]) process(ctx context.Context, item Item[T], recorded bool) {
 		if l.Map {
 			err = l.body(ctx, l.scope, item)
 		} else {
-			inner, it := l.enter(ctx, item.Key, false)
+			inner, it := l.enter(ctx, item.Key, false, item.Seq)
 			err = l.body(inner, nil, item)
 			live = it == nil || it.Live()
 		}

@@ -245,6 +245,13 @@ func (s *Scheduler) Wake(count int64, absent map[string]bool) {
 	}
 }
 
+// Idle reports whether the run reads as waiting.
+func (s *Scheduler) Idle() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.idle
+}
+
 // Evict suspends the run as soon as it can be, so that someone can change it.
 func (s *Scheduler) Evict() {
 	s.mu.Lock()

@@ -19,7 +19,8 @@ const patience = time.Second
 type replay struct {
 	anyEnded atomic.Bool
 	// delayed counts the failures that wait for their turn, and moves rises while they do.
-	delayed, moves atomic.Int64
+	// awaiting counts the callers of awaitReplay.
+	delayed, moves, awaiting atomic.Int64
 
 	guard sync.Mutex
 	// ended holds the contexts that the history says had ended, by their Done channels.
@@ -34,10 +35,16 @@ type replay struct {
 }
 
 // awaitReplay waits until done is closed, the execution halts, or the replay stands
-// still with no failure on its way.
-func (s *Scheduler) awaitReplay(done <-chan struct{}) {
+// still with no failure on its way. One of the causes is on its way for as long as the
+// branch that has it may be in another step.
+func (s *Scheduler) awaitReplay(done <-chan struct{}, causes ...int64) {
+	s.awaiting.Add(1)
+	defer s.awaiting.Add(-1)
 	s.awaitWhile(done, func() int64 {
-		if s.delayed.Load() > 0 {
+		s.mu.Lock()
+		others := int64(len(s.steps)) > s.awaiting.Load()
+		s.mu.Unlock()
+		if s.delayed.Load() > 0 || others && s.history.Handed(causes) {
 			s.moves.Add(1)
 		}
 		return s.history.Calls() + s.moves.Load()
@@ -98,7 +105,7 @@ func (s *Scheduler) CanEnd(ctx context.Context, cut *record.Cut) bool {
 // errgroup returns the error that comes first. unordered says so whatever the cause.
 func (s *Scheduler) AwaitEnd(ctx context.Context, cut *record.Cut, unordered bool) {
 	if !cut.Deadline && (cut.Caused || unordered) && s.AsRecorded(ctx).Err() == nil {
-		s.awaitReplay(ctx.Done())
+		s.awaitReplay(ctx.Done(), cut.By...)
 	}
 }
 

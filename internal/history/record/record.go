@@ -145,6 +145,8 @@ type Step struct {
 	// Run is the ID of the run that the step awaits. IDs are bytes, which JSON
 	// strings cannot hold.
 	Run []byte `json:"run,omitempty"`
+	// Spawned means that the step's run has spawned that one, although another did so first.
+	Spawned bool `json:"spawned,omitempty"`
 
 	Question string   `json:"question,omitempty"`
 	Choices  []string `json:"choices,omitempty"`

@@ -39,7 +39,9 @@ func (p *performance) plain(ctx context.Context, n *Node, w where) (all string, 
 
 // decide tells the ledger what a construct came to.
 func (p *performance) decide(id, what string, err error) {
-	if p.classify(err) != "" && !p.spoiled.Load() {
+	// At the end of its history, the context of a run that was stopped ends under every call.
+	cause := context.Cause(p.ctx)
+	if p.classify(err) != "" && !p.spoiled.Load() && !errors.Is(cause, durable.ErrCancelled) && !errors.Is(cause, durable.ErrTimeout) {
 		p.ledger.decide(id, what)
 	}
 }
@@ -213,10 +215,7 @@ func (p *performance) contest(ctx context.Context, n *Node, w where) (string, er
 			err = errors.Join(all...)
 		}
 	}
-	// At the end of its history, the context of a run that was stopped ends under every call.
-	if cause := context.Cause(ctx); !errors.Is(cause, durable.ErrCancelled) && !errors.Is(cause, durable.ErrTimeout) {
-		p.decide(id, string(p.classify(err)), err)
-	}
+	p.decide(id, string(p.classify(err)), err)
 	return strings.Join(outs, "|"), err
 }
 

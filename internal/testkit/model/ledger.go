@@ -46,11 +46,13 @@ type entry struct {
 
 // ledger is what has happened in the world outside the store.
 type ledger struct {
-	mu      sync.Mutex
-	count   int
-	calls   map[string]*entry
-	phase   int
+	mu    sync.Mutex
+	count int
+	calls map[string]*entry
+	phase int
+	// mishaps counts those that have ended a process, and ending means that one is doing so.
 	mishaps int
+	ending  bool
 	// decided holds what each construct last came to, and decidedIn the phase of that.
 	decided   map[string]string
 	decidedIn map[string]int
@@ -129,7 +131,7 @@ func (l *ledger) began(id string, n *Node, run, step string, at time.Time) {
 func (l *ledger) processEnded() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.mishaps++
+	l.mishaps, l.ending = l.mishaps+1, false
 	for _, e := range l.calls {
 		if e.seen == cutOff && e.phase == l.phase && e.seenAt > l.lastBegan[e.run] {
 			e.seen = ""
@@ -184,7 +186,7 @@ func (l *ledger) undid(id string, n *Node, run string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	e := l.entryLocked(id, n, run)
-	if l.noteLocked("%s is undone", id); e.undone && e.undoneAfter == l.mishaps {
+	if l.noteLocked("%s is undone", id); e.undone && e.undoneAfter == l.mishaps && !l.ending {
 		l.wrongLocked("%s is undone twice", id)
 	}
 	e.booked, e.undone, e.undoneAfter = false, true, l.mishaps

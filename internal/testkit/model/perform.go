@@ -21,6 +21,8 @@ var (
 // performance is one execution of the program, or of a child's part of it.
 type performance struct {
 	*trial
+	// ctx is that of the workflow's function.
+	ctx    context.Context
 	run    string
 	edited bool
 	// life changes when a child starts over, so that it takes no signal that was meant for it before.
@@ -50,7 +52,7 @@ type childInput struct {
 }
 
 func (t *trial) performance(ctx context.Context) *performance {
-	return &performance{trial: t, run: durable.Info(ctx).RunID, edited: t.edited.Load()}
+	return &performance{trial: t, ctx: ctx, run: durable.Info(ctx).RunID, edited: t.edited.Load()}
 }
 
 func (t *trial) performRoot(ctx context.Context, _ struct{}) (string, error) {

@@ -298,6 +298,9 @@ func (l *life) ends(m *Mishap) {
 	l.ledger.note("%s", m.What)
 	l.met(string(m.What))
 	l.last.Store(m)
+	l.ledger.mu.Lock()
+	defer l.ledger.mu.Unlock()
+	l.ledger.ending = true
 }
 
 func (l *life) happen(m *Mishap) {
