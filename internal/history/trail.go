@@ -168,7 +168,7 @@ func (h *History) moveLocked(t *Trail, m *Match, o Outcome, anchor uint64) {
 		t.open = slices.DeleteFunc(t.open, func(j junction) bool { return !h.stillLeads(j, m) })
 		t.redone = 0
 	case !m.next:
-		t.open = slices.DeleteFunc(t.open, func(j junction) bool { return j.detour })
+		t.open = slices.DeleteFunc(t.open, func(j junction) bool { return j.detour && !h.leadsOn(j, m.Seq, Mended|Loose) })
 	}
 	// What followed one failure of a task is not for another.
 	if o.Failed && !o.Mended && !unordered {
@@ -197,9 +197,13 @@ func (h *History) moveLocked(t *Trail, m *Match, o Outcome, anchor uint64) {
 // match. Calls with an input or a StepID may come in another order than they did, and a
 // call that a change of the code put in is newer than the records that it came before.
 func (h *History) stillLeads(j junction, m *Match) bool {
-	return j.failure == nil && !j.detour && slices.ContainsFunc(h.after(j.anchor), func(k link) bool {
-		return k.seq > m.Seq && k.entry.marks&(Mended|Detour|Loose) == 0 || k.seq < m.Seq && m.next && !k.entry.is(claimed)
-	})
+	older := func(k link) bool { return k.seq < m.Seq && !k.entry.is(claimed) }
+	return !j.detour && (h.leadsOn(j, m.Seq, Mended|Detour|Loose) || j.failure == nil && m.next && slices.ContainsFunc(h.after(j.anchor), older))
+}
+
+// leadsOn reports whether a success leads to a record after a Seq that has none of some marks.
+func (h *History) leadsOn(j junction, seq int64, without Marks) bool {
+	return j.failure == nil && slices.ContainsFunc(h.after(j.anchor), func(k link) bool { return k.seq > seq && k.entry.marks&without == 0 })
 }
 
 func (t *Trail) wasMended(h *History, name uint64) bool {

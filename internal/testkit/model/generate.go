@@ -64,10 +64,16 @@ func (g *generator) node(l limits) *Node {
 	if l.depth--; l.depth < 0 || g.nodes > 24 {
 		return g.leaf(l)
 	}
-	kind := pick(g, Seq, Seq, Try, Try, Plain, Plain, Map, ForEach, ForEach, Group, Parallel, Race, FailFast, FailFastGroup, Deadline, Child, Spawn, Task)
+	kind := pick(g, Seq, Seq, Try, Try, Plain, Plain, Map, ForEach, ForEach, Group, Parallel, Race, FailFast, FailFastGroup, Deadline, Child, Spawn, Shuffle, Task)
 	switch l.inner = l.inner || kind != Seq && kind != Task; kind {
 	case Seq:
 		return g.seq(l)
+	case Shuffle:
+		// A replay that is cut short must come to the same calls and undos, so those keep their order.
+		if l.cuttable {
+			return g.seq(l)
+		}
+		return g.new(Shuffle, g.new(Task), g.new(Keyed), g.new(Task))
 	case Try:
 		return g.try(l)
 	case Plain, Map, ForEach:
@@ -86,7 +92,7 @@ func (g *generator) node(l limits) *Node {
 		return g.new(Try, g.new(Deadline, g.loser(inner, true)), g.leaf(limits{sure: true, cuttable: l.cuttable}))
 	case Child, Spawn:
 		n := g.new(kind, g.seq(limits{depth: l.depth, sure: l.sure, cuttable: l.cuttable, loose: l.loose, inner: true}))
-		n.Form = g.maybe(OwnID, 4)
+		n.Form = g.maybe(OwnID|g.maybe(Restarting, 2), 4) | g.maybe(Queued, 4)
 		return n
 	default:
 		return g.leaf(l)
@@ -131,14 +137,20 @@ func (g *generator) call(kind Kind, l limits) *Node {
 		n.Mended = 9
 	}
 	if kind == Task || kind == Step || kind == Keyed {
-		n.Form = g.maybe(Retrying, 8)
+		n.Form = g.maybe(pick(g, Retrying, Depending, TimingOut, Resetting), 3)
+		if n.is(TimingOut) && g.realTime {
+			n.Form = 0
+		}
 		// Without failures no call is ever mended, so names may be shared at will.
 		if !g.failing && !l.cuttable && !l.loose {
 			n.Name = string(kind) + pick(g, "x", "y")
 		}
 	}
+	if kind == Signal {
+		n.Form = g.maybe(AmongOthers, 3)
+	}
 	if g.saga && kind != Check && g.IntN(3) == 0 {
-		n.Undo = 1 + g.IntN(2)
+		n.Undo, n.Form = 1+g.IntN(2), n.Form|g.maybe(UndoFlaky, 4)
 	}
 	return n
 }
@@ -172,7 +184,7 @@ func (g *generator) loop(kind Kind, l limits) *Node {
 	n.Concurrency, n.Form = pick(g, 1, 2, 3), g.maybe(KeepGoing, 2)|g.maybe(ByKey, 2)|g.maybe(Streaming, 4)
 	if l.shared = false; kind == Map {
 		call := g.call(Task, l)
-		call.Undo, call.Name, n.Kids = 0, n.Name, []*Node{call}
+		call.Undo, call.Form, call.Name, n.Kids = 0, call.Form&Retrying, n.Name, []*Node{call}
 	} else {
 		n.Kids = []*Node{g.node(l)}
 	}

@@ -181,7 +181,7 @@ func (in *interpreter) handle(err *fault) {
 
 func (in *interpreter) node(n *Node, w walk) (out string, err *fault) {
 	switch n.Kind {
-	case Seq:
+	case Seq, Shuffle:
 		for i := 0; i < len(n.Kids) && err == nil; i++ {
 			var more string
 			more, err = in.node(n.Kids[i], w)

@@ -218,7 +218,7 @@ func (l *ledger) restart(child, run string) {
 // is not new when an ancestor starts over.
 func (l *ledger) keptLocked(id, ancestor string) bool {
 	for end := strings.LastIndexByte(id, '/'); end > len(ancestor); end = strings.LastIndexByte(id[:end], '/') {
-		if e := l.calls[id[:end]]; e != nil && e.node.is(OwnID) {
+		if l.lastBegan[id[:end]] > 0 { // Such a child's run has its call's identity as its ID.
 			return true
 		}
 	}

@@ -122,9 +122,12 @@ func (p *performance) watch(ctx context.Context, n *Node, w where, call func(con
 
 func (p *performance) owe(ctx context.Context, n *Node, id string) {
 	durable.Compensate(ctx, durable.NewTask("undo", func(ctx context.Context, id string) (struct{}, error) {
+		if n.is(UndoFlaky) && durable.Info(ctx).Attempt == 1 {
+			return struct{}{}, errBroken
+		}
 		p.ledger.undid(id, n, p.run)
 		return struct{}{}, durable.Sleep(ctx, p.ticks(n.ID%2))
-	}), id)
+	}, p.patient()), id)
 }
 
 // work is the function of a call.
@@ -136,6 +139,9 @@ func (p *performance) work(ctx context.Context, n *Node, w where) (string, error
 		}
 	}
 	switch {
+	case w.fails(n, p.mends()) && n.is(TimingOut):
+		<-ctx.Done()
+		return "", ctx.Err()
 	case w.fails(n, p.mends()):
 		return "", durable.Permanent(errBroken)
 	case n.is(Retrying) && info.Attempt == 1:
@@ -152,12 +158,21 @@ func (p *performance) patient() durable.TaskOption {
 func (p *performance) call(ctx context.Context, n *Node, w where) (string, error) {
 	work := func(ctx context.Context) (string, error) { return p.work(ctx, n, w) }
 	task := durable.NewTask(n.Name, func(ctx context.Context, _ string) (string, error) { return work(ctx) }, p.patient())
+	opts := []durable.CallOption{p.patient()}
+	switch {
+	case n.is(Depending):
+		opts = append(opts, durable.DependsOn(w.id(n)))
+	case n.is(Resetting):
+		opts = append(opts, durable.OnInputChange(durable.Reset))
+	case n.is(TimingOut) && w.fails(n, p.mends()):
+		opts = append(opts, durable.Timeout(p.ticks(n.Ticks+1)), durable.Retries(0))
+	}
 	return p.watch(ctx, n, w, func(ctx context.Context, id string) (string, error) {
 		switch n.Kind {
 		case Step:
-			return durable.Step(ctx, n.Name, work, p.patient())
+			return durable.Step(ctx, n.Name, work, opts...)
 		case Keyed:
-			return task.Call(ctx, id, durable.StepID(id))
+			return task.Call(ctx, id, append(opts, durable.StepID(id))...)
 		case Blank:
 			return durable.NewTask(n.Name, func(ctx context.Context, _ struct{}) (string, error) { return work(ctx) }).Call(ctx, struct{}{})
 		case Once:
@@ -177,13 +192,18 @@ func (p *performance) call(ctx context.Context, n *Node, w where) (string, error
 			if w.fails(n, p.mends()) {
 				limit = p.ticks(n.Ticks + 2)
 			}
-			return signalOf(ctx).Wait(ctx, durable.Timeout(limit))
+			if !n.is(AmongOthers) {
+				return signalOf(ctx).Wait(ctx, durable.Timeout(limit))
+			}
+			var got string
+			_, err := durable.WaitAny(ctx, []durable.SignalCase{signalOf(ctx).Into(&got), durable.NewSignal[int]("never").Into(nil)}, durable.Timeout(limit))
+			return got, err
 		case Prompt:
 			return durable.Ask(ctx, n.Name, id, nil)
 		case Child, Spawn:
 			return p.child(ctx, n, w)
 		default:
-			return task.Call(ctx, id)
+			return task.Call(ctx, id, opts...)
 		}
 	})
 }
@@ -199,6 +219,12 @@ func (p *performance) child(ctx context.Context, n *Node, w where) (string, erro
 	var opts []durable.RunOption
 	if n.is(OwnID) {
 		opts = append(opts, durable.RunID(id))
+	}
+	if n.is(Restarting) {
+		opts = append(opts, durable.RestartIfDone())
+	}
+	if n.is(Queued) {
+		opts = append(opts, durable.OnQueue(durable.NewQueue("children")))
 	}
 	if n.Kind == Child {
 		return p.children[n.ID].Call(ctx, in, opts...)
@@ -221,6 +247,16 @@ func (p *performance) node(ctx context.Context, n *Node, w where) (string, error
 			}
 		}
 		return all, nil
+	case Shuffle:
+		outs, first := make([]string, len(n.Kids)), int(p.shuffles.Add(1))
+		for turn := range n.Kids {
+			var err error
+			i := (first + turn) % len(n.Kids)
+			if outs[i], err = p.node(ctx, n.Kids[i], w); err != nil {
+				return "", err
+			}
+		}
+		return strings.Join(outs, ""), nil
 	case Try:
 		out, err := p.node(ctx, n.Kids[0], w)
 		if err == nil || errors.Is(err, durable.ErrUnknownOutcome) {

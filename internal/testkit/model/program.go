@@ -42,6 +42,8 @@ const (
 // The constructs.
 const (
 	Seq Kind = "seq"
+	// Shuffle makes its calls, which succeed, in another order in each execution.
+	Shuffle Kind = "shuffle"
 	// Try goes on with Kids[1] if Kids[0] fails.
 	Try Kind = "try"
 	// Plain is a for loop that goes on to the next item when Kids[0] fails.
@@ -86,25 +88,33 @@ type Node struct {
 }
 
 // Form is a set of ways.
-type Form uint16
+type Form uint32
 
 // The ways.
 const (
-	KeepGoing Form = 1 << iota // a loop
-	ByKey                      // a loop has KeyBy
-	Streaming                  // a loop is over an iterator
-	Scoped                     // a plain loop gives each item a Scope
-	FirstOnly                  // a plain loop returns only its first error
-	Ignoring                   // a plain loop returns no error
-	OwnID                      // a child
-	Added                      // an Edit, which is otherwise removed
-	Retrying                   // a call's first attempt fails
-	InStep                     // a Hang is a step; otherwise it waits for a signal
-	InTimer                    // a Hang is a long sleep, which an outage may outlast
-	InMap                      // a Hang is the later items of a Map
+	KeepGoing   Form = 1 << iota // a loop
+	ByKey                        // a loop has KeyBy
+	Streaming                    // a loop is over an iterator
+	Scoped                       // a plain loop gives each item a Scope
+	FirstOnly                    // a plain loop returns only its first error
+	Ignoring                     // a plain loop returns no error
+	OwnID                        // a child
+	Added                        // an Edit, which is otherwise removed
+	Retrying                     // a call's first attempt fails
+	InStep                       // a Hang is a step; otherwise it waits for a signal
+	InTimer                      // a Hang is a long sleep, which an outage may outlast
+	InMap                        // a Hang is the later items of a Map
+	Queued                       // a child
+	Restarting                   // a child with its own ID has RestartIfDone
+	Depending                    // a step has DependsOn
+	TimingOut                    // a call fails by its Timeout
+	AmongOthers                  // a signal is awaited with WaitAny
+	Resetting                    // a call has OnInputChange(Reset)
+	UndoFlaky                    // the first attempt of a call's undo fails
 )
 
-var formNames = strings.Fields("keepgoing bykey streaming scoped firstonly ignoring ownid added retrying instep intimer inmap")
+var formNames = strings.Fields("keepgoing bykey streaming scoped firstonly ignoring ownid added retrying instep intimer inmap " +
+	"queued restarting depending timingout amongothers resetting undoflaky")
 
 func (n *Node) is(f Form) bool { return n.Form&f != 0 }
 

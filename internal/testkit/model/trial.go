@@ -57,8 +57,8 @@ type trial struct {
 	// behind is the length of the outages so far, by which a race may be catching up.
 	behind time.Duration
 
-	edited, stalls atomic.Bool
-	mended         atomic.Int32
+	edited, stalls   atomic.Bool
+	mended, shuffles atomic.Int32
 
 	mu sync.Mutex
 	// rewinds counts, for each part, the times that it was rewound.
