@@ -168,6 +168,22 @@ func MaxPayload(bytes int) Option {
 	})
 }
 
+// SyncWithin lets a step return once its checkpoint is written, without waiting for the
+// disk, which is hundreds of times quicker on a slow one. A killed process still loses
+// nothing. A power cut loses the steps of the last d at most, which then run again.
+//
+// These are still on disk first: all that an [AtMostOnce] step and a [TxStep] record, an
+// undo that is owed, what an idempotency key is made from, the end of a run, and whatever
+// reaches another run, as by Start, Send, Answer or Cancel. Zero, the default, waits for
+// every step. So does a store that is not a [store.Syncer].
+func SyncWithin(d time.Duration) Option {
+	return engineOption(func(c *engineConfig) {
+		if c.env.SyncWithin = d; d < 0 {
+			c.err = errors.Join(c.err, fault.Invalid("durable: SyncWithin(%v) is negative; give how much a power cut may lose, or 0 for nothing", d))
+		}
+	})
+}
+
 // OnOpen makes [Open] and [New] call fn with the engine's logger, before they touch
 // the store, and fail with its error. It lets an add-on's option refuse its settings.
 func OnOpen(fn func(*slog.Logger) error) Option {

@@ -38,6 +38,10 @@ func ForEach[T, O any](ctx context.Context, name string, items []T, fn func(cont
 
 // Map is [ForEach] with one call of the task for each item. The loop has the
 // task's name, and takes the options of a task too.
+//
+// With [Concurrency], the next item starts once the last is written, and items are
+// reported only once they are on disk. A power cut can so repeat up to 1,024 items
+// beyond those in flight. A killed process repeats only those in flight.
 func (t *Task[I, O]) Map(ctx context.Context, items []I, opts ...LoopOption) ([]O, error) {
 	c, err := t.configureMap(ctx, opts)
 	if err != nil {
@@ -85,7 +89,7 @@ func (t *Task[I, O]) mapped(c *loopConfig) itemFunc[I, O] {
 			return t.fn(ctx, item.Value)
 		}
 		call := c.call
-		if call.Key, call.Seq = item.Key, item.Seq; item.Keyed() {
+		if call.Key, call.Seq, call.Aside = item.Key, item.Seq, item.Aside; item.Keyed() {
 			call.HasInput = true
 			if call.Sum, err = t.fingerprint(s, item.Value, true); err != nil {
 				return out, err

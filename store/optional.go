@@ -39,6 +39,21 @@ type Need struct {
 	RunID, Needed string
 }
 
+// Syncer is a store that can write a commit first and wait for the disk later: see
+// [CommitRequest.Unsynced]. A power cut may then lose a claim's latest commits, but never
+// one without all that followed it. A commit without Unsynced syncs those before it.
+type Syncer interface {
+	// Sync returns nil once the run, and all that was committed under the claim before the
+	// call, is durable. It should cost nothing if that is so already. If anything has been
+	// lost, it returns an error, and does so again when asked again.
+	Sync(ctx context.Context, req SyncRequest) error
+}
+
+// SyncRequest is the argument of [Syncer.Sync].
+type SyncRequest struct {
+	Claim Claim
+}
+
 // Leaser is a store whose claims can lapse while their process lives.
 type Leaser interface {
 	// Hold is called before every attempt of a step, and should cost nothing

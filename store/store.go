@@ -12,7 +12,7 @@
 // These rules hold for every method:
 //
 //   - It is safe for concurrent use, and atomic. What it wrote is durable when
-//     it returns.
+//     it returns, unless it is a [Syncer] and was told not to wait.
 //   - Run IDs, queue keys and deduplication keys are arbitrary bytes, up to
 //     4 KiB. Every other string, and all JSON, is valid UTF-8 without NUL.
 //   - Names and IDs are ordered by their bytes.
@@ -104,6 +104,8 @@ type CreateRequest struct {
 	State State
 	// Own makes the caller the owner of the run, if the call creates it.
 	Own bool
+	// Unsynced comes with Own, and is that of [CommitRequest].
+	Unsynced bool
 }
 
 // AcquireRequest is the argument of [Store.Acquire].
@@ -119,6 +121,9 @@ type CommitRequest struct {
 	// set. Nothing changes then, and the claim stays, whatever Release says. A store
 	// that is not a [Signaler] ignores it.
 	UnlessCancelled bool
+	// Unsynced lets a [Syncer] return once the commit is written, so that it survives the
+	// process but not yet a power cut. It never comes with Release.
+	Unsynced bool
 
 	// DropFrom, if positive, removes the steps whose Seq is this or more.
 	DropFrom int64

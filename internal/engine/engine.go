@@ -42,6 +42,9 @@ type Engine struct {
 func New(surroundings *env.Env) *Engine {
 	e := &Engine{Env: surroundings, idle: make(chan struct{})}
 	e.Alive, e.end = context.WithCancel(context.Background())
+	if e.Syncer, _ = e.Store.(store.Syncer); e.Syncer == nil {
+		e.SyncWithin = 0
+	}
 	e.monitor.init(e)
 	e.Engine, e.Changed = e, e.monitor.changed
 	return e

@@ -81,6 +81,7 @@ func (e *Engine) Place(ctx context.Context, req *Request, how Manner) (Placed, e
 	}
 	for {
 		create := req.Create(e.Clock.Now(), how.Own)
+		create.Unsynced = create.Own && req.Parent == "" && e.SyncWithin > 0
 		run, created, err := e.Store.Create(context.WithoutCancel(ctx), create)
 		if err != nil {
 			return Placed{}, err

@@ -38,7 +38,7 @@ func (e *Engine) Send(ctx context.Context, c *step.Call, req store.SendRequest) 
 	c.Kind, c.Task = steppath.Send, req.Name
 	c.Sum, c.HasInput = fingerprint.Strings(req.RunID, string(req.Payload)), true
 	_, err = step.Resolve(ctx, s, c, func(ctx context.Context, l *step.Live) (none struct{}, err error) {
-		if err := l.Gate(ctx); err != nil {
+		if err := l.Reach(ctx); err != nil {
 			return none, l.Stopped(ctx, err)
 		}
 		if req.Key == "" {

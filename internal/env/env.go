@@ -24,6 +24,9 @@ type Env struct {
 	Log        *slog.Logger
 	Clock      clock.Clock
 	MaxPayload int
+	// Syncer is the store, if it can put off waiting for the disk. SyncWithin is then for how long.
+	Syncer     store.Syncer
+	SyncWithin time.Duration
 	// Defaults is the policy that a task's options are applied to.
 	Defaults  Policy
 	Observers []func(Event)
@@ -76,6 +79,12 @@ func (e *Env) Fits(data []byte) error {
 			len(data), e.MaxPayload)
 	}
 	return nil
+}
+
+// Once reports whether it is the first time that it is asked about a key.
+func (e *Env) Once(key string) bool {
+	_, again := e.warned.LoadOrStore(key, true)
+	return !again
 }
 
 // WarnDropped warns, once for each type, that fields of it are not stored.

@@ -143,7 +143,7 @@ func (w *waiter) callOff() {
 	}
 	w.done = true
 	r, ctx := w.Run, w.Run.Record.Keep
-	err := r.Record.Flush()
+	err := cmp.Or(r.Record.Flush(), r.Record.Sync())
 	if err == nil && w.cut == nil && r.Sched.Stopped() == nil && w.Waiting() {
 		w.cut = step.CutOf(w.ctx, r)
 		err = w.intend(w.cut)

@@ -119,7 +119,7 @@ func enter(ctx context.Context, l *step.Live, child bool) error {
 	if l.Exempt {
 		gated = context.WithoutCancel(ctx)
 	}
-	if err := l.Gate(gated); err != nil {
+	if err := l.Reach(gated); err != nil {
 		return l.Stopped(ctx, err)
 	}
 	return nil
@@ -142,7 +142,7 @@ func Start(ctx context.Context, e *engine.Engine, s *runctx.Scope, c *step.Call,
 		}
 	}
 	id, err := step.Resolve(ctx, s, identify(c, steppath.Start, req), func(ctx context.Context, l *step.Live) (string, error) {
-		if err := l.Gate(ctx); err != nil {
+		if err := l.Reach(ctx); err != nil {
 			return "", l.Stopped(ctx, err)
 		}
 		if name(req, l); child {

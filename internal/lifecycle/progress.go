@@ -84,11 +84,15 @@ func (m *Meter) change(fn func()) {
 	r.mu.Lock()
 	fn()
 	count := m.count
+	r.writeSoonLocked()
+	r.mu.Unlock()
+	r.env.Emit(env.Event{Kind: env.LoopProgress, RunID: r.Run.ID, Workflow: r.Run.Workflow, Loop: count})
+}
+
+func (r *Record) writeSoonLocked() {
 	if r.timer == nil && !r.released {
 		r.timer = time.AfterFunc(progressEvery, r.writeProgress)
 	}
-	r.mu.Unlock()
-	r.env.Emit(env.Event{Kind: env.LoopProgress, RunID: r.Run.ID, Workflow: r.Run.Workflow, Loop: count})
 }
 
 func (r *Record) writeProgress() {

@@ -29,6 +29,8 @@ type Record struct {
 	writing chan struct{}
 	// changes counts the changes so far, and written those that are on disk.
 	changes, written atomic.Int64
+	// carrying means that steps wait which need no commit of their own.
+	carrying atomic.Bool
 	// crashed means that the run's count of crashes is not zero.
 	crashed atomic.Bool
 
@@ -42,6 +44,7 @@ type Record struct {
 	drops    []int64
 	released bool
 	progress
+	disk disk
 }
 
 // Own returns the record of a run that the caller owns.
@@ -52,6 +55,7 @@ func Own(ctx context.Context, e *env.Env, run *store.Run, detail *record.Run) *R
 	}
 	r.Run.Input, r.Run.Output = nil, nil
 	r.crashed.Store(run.Crashes > 0)
+	r.disk.began, r.disk.seeding = time.Now(), make(chan struct{}, 1)
 	if r.moveLocked().To() != run.Status {
 		r.changes.Add(1)
 	}
@@ -99,32 +103,57 @@ func (r *Record) Defer(step store.Step, drop ...int64) (waiting int) {
 	return len(r.steps)
 }
 
+// Carry has a step written with the next commit, or soon. Steps may start before that.
+func (r *Record) Carry(step store.Step) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.steps = append(r.steps, step)
+	r.carrying.Store(true)
+	r.writeSoonLocked()
+}
+
 // Drop has a step gone from the disk before the next step starts.
 func (r *Record) Drop(seq int64) { r.Defer(store.Step{}, seq) }
 
-// Commit writes to the run, together with all that waits.
-func (r *Record) Commit(req store.CommitRequest) error {
+// Commit writes to the run, together with all that waits. It waits for the disk, unless
+// the engine has SyncWithin and may lose what it writes.
+func (r *Record) Commit(req store.CommitRequest) error { return r.CommitAs(Usual, req) }
+
+// CommitAs is [Record.Commit] with a say in whether it waits for the disk.
+func (r *Record) CommitAs(how Durability, req store.CommitRequest) error {
 	req.Claim = r.Run.Claim()
-	if r.changes.Load() == r.written.Load() {
-		return r.write(req)
+	if r.changes.Load() == r.written.Load() && (empty(&req) || !r.carrying.Load()) {
+		return r.write(how, req)
 	}
 	r.writing <- struct{}{}
 	defer func() { <-r.writing }()
 
 	r.mu.Lock()
 	changes, moved := r.changes.Load(), false
-	if changes != r.written.Load() && !r.released {
-		r.attachLocked(&req)
+	if !r.released && changes != r.written.Load() {
 		state := r.stateLocked(r.moveLocked(), nil)
 		if moved = state.Status != r.stored.Status; moved || state.Crashes != r.stored.Crashes || !bytes.Equal(state.Detail, r.stored.Detail) {
 			req.State, r.stored = state, *state
 		}
+		// A rollback that has begun, and an undo that is owed, must outlast the steps that follow.
+		switch {
+		case r.detail.Cause != nil && req.State != nil, slices.ContainsFunc(r.steps, func(s store.Step) bool { return s.Status == store.StepOwed }):
+			how = Vital
+		case how == Written && len(r.steps)+len(r.drops) > 0:
+			how = Usual
+		}
+	}
+	if !r.released {
+		r.attachLocked(&req)
 	}
 	r.mu.Unlock()
 
-	if err := r.write(req); err != nil {
+	if err := r.write(how, req); err != nil {
 		return err
 	}
+	r.mu.Lock()
+	r.carrying.Store(len(r.steps) > 0)
+	r.mu.Unlock()
 	if r.written.Store(changes); moved {
 		r.env.Changed(r.Run.ID)
 	}
@@ -134,14 +163,16 @@ func (r *Record) Commit(req store.CommitRequest) error {
 // Flush writes all that waits.
 func (r *Record) Flush() error { return r.Commit(store.CommitRequest{}) }
 
-func (r *Record) write(req store.CommitRequest) error {
-	if req.State == nil && len(req.Steps) == 0 && len(req.Drop) == 0 && len(req.Consume) == 0 {
-		return nil
+// FlushCarried is [Record.Flush] for what was given to [Record.Carry] too.
+func (r *Record) FlushCarried() error {
+	if r.carrying.Load() {
+		r.changes.Add(1)
 	}
-	if err := r.env.Store.Commit(r.Keep, req); err != nil {
-		return r.Failed(err)
-	}
-	return nil
+	return r.Flush()
+}
+
+func empty(req *store.CommitRequest) bool {
+	return req.State == nil && len(req.Steps) == 0 && len(req.Drop) == 0 && len(req.Consume) == 0
 }
 
 // attachLocked moves the steps that wait into a request, whose own parts are newer.
@@ -283,4 +314,5 @@ func (r *Record) endLocked() {
 	if r.released = true; r.timer != nil {
 		r.timer.Stop()
 	}
+	r.disk.end()
 }

@@ -234,7 +234,7 @@ func (f *fan) runRace(ctx context.Context) (won victory, err error) {
 			})
 		})
 	}
-	f.group.Await(0)
+	f.group.Await()
 	return won, err
 }
 

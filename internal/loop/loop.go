@@ -39,6 +39,8 @@ type Item[T any] struct {
 	Label string
 	// Seq, if set, is that of the item's first record.
 	Seq int64
+	// Aside, if set, is the group in which the item may make room once its result is written.
+	Aside *sched.Group
 	// byValue means that the item has no Label, and Key is made from Value.
 	byValue bool
 	// settled means that the item is a step whose outcome is recorded.
@@ -206,9 +208,9 @@ func (l *loop[T]) dispatch(ctx context.Context, items iter.Seq2[Item[T], error])
 		// What stopped the loop here may be about to do so again. A Map has met its
 		// recorded failures already, on this goroutine.
 		if count == reached+1 && !l.Map {
-			l.group.Await(0)
+			l.group.Await()
 		} else if !settled {
-			l.group.Await(l.Concurrency - 1)
+			l.group.AwaitRoom(l.Concurrency)
 		}
 		if l.halted() != nil {
 			return count, false, nil
@@ -228,6 +230,9 @@ func (l *loop[T]) dispatch(ctx context.Context, items iter.Seq2[Item[T], error])
 		}
 		if l.run != nil && item.byValue && !recorded && l.Concurrency > 1 {
 			item.Seq = l.records.Reserve()
+		}
+		if l.Map && l.Concurrency > 1 {
+			item.Aside = l.group
 		}
 		l.group.Go(func() { l.process(ctx, item, recorded) })
 	}
@@ -263,7 +268,7 @@ func (l *loop[T]) mayHaveBegunLocked() bool {
 	}
 	if l.extra < 0 {
 		l.state.Unlock()
-		l.group.Await(0)
+		l.group.Await()
 		l.state.Lock()
 	}
 	if !l.KeepGoing && len(l.failed) > 0 {

@@ -38,8 +38,12 @@ type Group struct {
 	wake    chan struct{}
 	workers int
 	busy    int
-	// wakeAt is the number of busy branches at which the caller goes on, or -1.
-	wakeAt int
+	// aside counts the busy branches that only wait for the disk.
+	aside int
+	// wakeAt is the number of busy branches at which the caller goes on, or -1. With
+	// forRoom, those that are aside do not count.
+	wakeAt  int
+	forRoom bool
 }
 
 // NewGroup returns a group for up to limit branches at a time. s is nil outside a
@@ -84,23 +88,69 @@ func (g *Group) Compete(began time.Time) {
 	}
 }
 
-// Await waits until at most n branches are busy.
-func (g *Group) Await(n int) {
+// Await waits until no branch is busy.
+func (g *Group) Await() { g.await(0, false) }
+
+// AwaitRoom waits until fewer than limit branches are busy and not aside.
+func (g *Group) AwaitRoom(limit int) { g.await(limit-1, true) }
+
+func (g *Group) await(n int, forRoom bool) {
 	if g.inline {
 		return
 	}
 	g.mu.Lock()
-	if g.busy <= n {
+	if g.wakeAt, g.forRoom = n, forRoom; g.wakesLocked() {
 		g.mu.Unlock()
 		return
 	}
-	g.wakeAt = n
 	g.rouseLocked(-1)
 	g.unlock()
 	<-g.wake
 }
 
-// Go runs fn as a branch. The caller keeps to the limit, with [Group.Await].
+// wakesLocked reports whether the caller's wait is over, and ends it if so.
+func (g *Group) wakesLocked() bool {
+	busy := g.busy
+	if g.forRoom {
+		busy -= g.aside
+	}
+	if busy > g.wakeAt {
+		return false
+	}
+	g.wakeAt = -1
+	return true
+}
+
+// MaxAside is the most branches of a group that wait aside.
+const MaxAside = 1024
+
+// StepAside makes room for another branch, unless too many have, until [Group.StepBack].
+func (g *Group) StepAside() (stepped bool) {
+	g.mu.Lock()
+	if g.aside == MaxAside {
+		g.mu.Unlock()
+		return false
+	}
+	g.aside++
+	wakes := g.wakesLocked()
+	if wakes {
+		g.rouseLocked(1)
+	}
+	g.mu.Unlock()
+	if wakes {
+		g.wake <- struct{}{}
+	}
+	return true
+}
+
+// StepBack has a branch that was aside count again.
+func (g *Group) StepBack() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.aside--
+}
+
+// Go runs fn as a branch. The caller keeps to the limit, with [Group.AwaitRoom].
 func (g *Group) Go(fn func()) {
 	if g.inline {
 		fn()
@@ -141,13 +191,12 @@ func (g *Group) serve() error {
 func (g *Group) branch(fn func()) {
 	defer func() {
 		g.mu.Lock()
-		if g.busy--; g.busy > g.wakeAt {
+		if g.busy--; !g.wakesLocked() {
 			g.rouseLocked(-1)
 			g.unlock()
 			return
 		}
 		// The caller takes this branch's place among the awake, with no moment between.
-		g.wakeAt = -1
 		g.mu.Unlock()
 		g.wake <- struct{}{}
 	}()
@@ -159,7 +208,7 @@ func (g *Group) Close() {
 	if g.inline {
 		return
 	}
-	g.Await(0)
+	g.Await()
 	close(g.work)
 	_ = g.group.Wait() // serve returns no error.
 }

@@ -23,7 +23,14 @@ type attempt struct {
 }
 
 func (a *attempt) Path() string { return a.live.Path }
-func (a *attempt) Key() string  { return a.live.Key() }
+
+// Key returns no key if what that is made from cannot be synced. The execution has then halted.
+func (a *attempt) Key() string {
+	if a.live.Run.Record.SyncSeed() != nil {
+		return ""
+	}
+	return a.live.Key()
+}
 
 // Run replays a call, or attempts fn until the call has an outcome.
 func Run[O any](ctx context.Context, s *runctx.Scope, c *Call, fn func(context.Context) (O, error)) (O, error) {

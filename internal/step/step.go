@@ -12,6 +12,7 @@ import (
 	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/history/steppath"
+	"github.com/durable/durable/internal/lifecycle"
 	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/internal/sched"
 	"github.com/durable/durable/internal/value/codec"
@@ -224,11 +225,47 @@ func (l *Live) request(status store.StepStatus, output []byte) store.CommitReque
 func (l *Live) write(status store.StepStatus, output []byte, consume []int64) error {
 	req := l.request(status, output)
 	req.Consume = consume
-	if err := l.Run.Record.Commit(req); err != nil {
+	rec, how := l.Run.Record, l.durability(status, len(output))
+	if err := rec.CommitAs(how, req); err != nil {
 		return err
 	}
 	l.wrote(status)
+	switch kind := l.call.Kind; {
+	case kind == steppath.Now, kind == steppath.UUID:
+		rec.Reseed()
+	case how == lifecycle.Written:
+		if l.call.Aside.StepAside() {
+			defer l.call.Aside.StepBack()
+		}
+		return rec.Sync()
+	}
 	return nil
+}
+
+// maxUnsynced is the largest result with which a loop's item waits aside for the disk.
+const maxUnsynced = 32 << 10
+
+func (l *Live) durability(status store.StepStatus, size int) lifecycle.Durability {
+	switch c, e := l.call, l.Run.Env; {
+	case status == store.StepStarted:
+		return lifecycle.Vital
+	case c.AtMostOnce:
+		return lifecycle.Strict
+	case c.Aside != nil && status == store.StepCompleted && size <= maxUnsynced && e.Syncer != nil && e.SyncWithin == 0:
+		return lifecycle.Written
+	default:
+		return lifecycle.Usual
+	}
+}
+
+// Reach is [Live.Gate] for a step that has an effect on another run, which must not
+// come of anything that a power cut could take back.
+func (l *Live) Reach(ctx context.Context) error {
+	if err := l.Gate(ctx); err != nil {
+		return err
+	}
+	rec := l.Run.Record
+	return cmp.Or(rec.FlushCarried(), rec.Sync(), rec.SyncSeed())
 }
 
 // wrote notes that a commit made by request has happened.
@@ -245,7 +282,9 @@ func (l *Live) Note(status store.StepStatus, consume ...int64) error {
 // Complete records the step's result, together with the signals that it consumed.
 func (l *Live) Complete(output []byte, consume ...int64) error {
 	progressed(l.Run)
-	l.settle()
+	if l.settle(); !l.began.IsZero() && l.call.Kind == "" {
+		l.Run.Record.Worked(l.Run.Env.Clock.Now().Sub(l.began))
+	}
 	if err := l.write(store.StepCompleted, output, consume); err != nil {
 		return err
 	}
@@ -384,7 +423,7 @@ func (l *Live) Intent() func(*record.Cut) error {
 	return func(cut *record.Cut) error {
 		detail.Cut = cut
 		rec.Detail = record.Encode(&detail)
-		return l.Run.Record.Commit(store.CommitRequest{Steps: []store.Step{rec}})
+		return l.Run.Record.CommitAs(lifecycle.Strict, store.CommitRequest{Steps: []store.Step{rec}})
 	}
 }
 

@@ -105,6 +105,10 @@ func (f *txFailure) Unwrap() error { return f.err }
 func (l *Live) transact(a *attempt, db store.Transactor, fn func(*sql.Tx) ([]byte, error), reconnects int) error {
 	r, attempts := l.Run, slices.Clone(l.Detail.Attempts)
 	var failure *txFailure
+	// What waits goes first, so that no power cut keeps this step and loses that.
+	if err := r.Record.FlushCarried(); err != nil {
+		return err
+	}
 	entered := false
 	err := db.Transact(&a.ctx, store.TransactRequest{Do: func(tx *sql.Tx) (store.CommitRequest, error) {
 		entered = true

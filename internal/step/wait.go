@@ -77,16 +77,19 @@ func Sleep(ctx context.Context, s *runctx.Scope, c *Call, until time.Time) error
 		if err := l.Gate(ctx); err != nil {
 			return none, l.Stopped(ctx, err)
 		}
+		now := l.Run.Env.Clock.Now()
 		if !l.Waiting() {
-			if l.Detail.Until = record.Instant(until); l.Run.Env.Clock.Now().Before(until) {
+			if l.Detail.Until = record.Instant(until); until.Sub(now) > briefSleep {
 				err = l.Note(store.StepWaiting)
+			} else {
+				l.Detail.Lag = l.Branch.Contest.Lag()
 			}
 		}
 		end, timedOut := l.Detail.Until, false
 		if limit := l.started.Add(c.Timeout); c.Timeout > 0 && limit.Before(end) {
 			end, timedOut = limit, true
 		}
-		if err == nil && l.Waiting() {
+		if err == nil && (l.Waiting() || now.Before(until)) {
 			err = l.waitUntil(ctx, end)
 		}
 		switch {
@@ -95,7 +98,24 @@ func Sleep(ctx context.Context, s *runctx.Scope, c *Call, until time.Time) error
 		case timedOut:
 			return none, l.Fail(fault.Describe(fmt.Sprintf("the sleep is longer than its timeout of %v", c.Timeout), fault.ErrTimeout))
 		}
-		return none, l.Complete([]byte("{}"))
+		return none, l.wake()
 	})
 	return err
+}
+
+// briefSleep is the longest sleep that a restart begins again. Recording it could take as long.
+const briefSleep = 50 * time.Millisecond
+
+// wake completes a sleep. A replay that lacks this record comes to the same, so it need
+// not have a commit of its own.
+func (l *Live) wake() error {
+	if m := &l.match; l.call.HasID || m.Replaces != 0 || l.mending || l.Branch.Contest != nil {
+		return l.Complete([]byte("{}"))
+	}
+	progressed(l.Run)
+	l.settle()
+	l.Run.Record.Carry(l.record(store.StepCompleted, []byte("{}")))
+	l.wrote(store.StepCompleted)
+	l.completed()
+	return nil
 }

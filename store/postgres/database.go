@@ -123,7 +123,7 @@ func (db *database) Read(ctx context.Context, snapshot bool, fn func(sqlstore.Tx
 	return err
 }
 
-func (db *database) Write(fn func(sqlstore.Tx) error) error {
+func (db *database) Write(lazy bool, fn func(sqlstore.Tx) error) error {
 	receipt := db.receipts.take()
 	var inDoubt bool
 	err := db.with(db.link.context(), db.own, func(t *tx) error {
@@ -133,6 +133,9 @@ func (db *database) Write(fn func(sqlstore.Tx) error) error {
 		t.Exec(planning+`, set_config('lock_timeout', $1, true), set_config('idle_in_transaction_session_timeout', $2, true),
   pg_advisory_xact_lock_shared($3)`,
 			milliseconds(db.lockTimeout()), milliseconds(db.idleTimeout()), sqlstore.Int(db.lessee.marker(db)))
+		if lazy {
+			t.Exec(`SET LOCAL synchronous_commit = off`)
+		}
 		receipt.write(t)
 		if err := fn(t); err != nil || t.err != nil {
 			return cmp.Or(err, t.err)
@@ -156,7 +159,7 @@ func milliseconds(d time.Duration) sqlstore.Value {
 	return sqlstore.Text(strconv.FormatInt(d.Milliseconds(), 10))
 }
 
-func (db *database) Exec(query string, args ...sqlstore.Value) (changed int64, err error) {
+func (db *database) Exec(_ bool, query string, args ...sqlstore.Value) (changed int64, err error) {
 	values, err := driverValues(args)
 	if err != nil {
 		return 0, err

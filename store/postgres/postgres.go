@@ -41,6 +41,7 @@ var _ interface {
 	store.Scheduler
 	store.Watcher
 	store.Tracker
+	store.Syncer
 	store.Leaser
 	store.Transactor
 	store.Maintainer

@@ -27,6 +27,9 @@ type database struct {
 	// writer and wal belong to whoever has the turn to write.
 	writer *sqliteconn.Conn
 	wal    walState
+	// lazy means that the writer is set not to wait for the disk.
+	lazy bool
+	log  walLog
 	// readers has a place for each read that may run at once, and idle the
 	// connections that none is using, the latest on top.
 	readers chan struct{}
@@ -56,6 +59,7 @@ func newDatabase(name string, o options) *database {
 		options: o, name: name, dead: map[int64]bool{},
 		readers: make(chan struct{}, min(max(4, runtime.GOMAXPROCS(0)), 16)),
 	}
+	db.log.db, db.lazy = db, o.syncNormal
 	db.app = sql.OpenDB(connector{db: db})
 	return db
 }
@@ -120,8 +124,10 @@ func (db *database) reader() (*sqliteconn.Conn, error) {
 	return conn, err
 }
 
-func (db *database) Write(fn func(sqlstore.Tx) error) error {
-	db.trimWAL()
+func (db *database) Write(lazy bool, fn func(sqlstore.Tx) error) error {
+	if err := db.prepareWrite(lazy); err != nil {
+		return err
+	}
 	conn := db.writer
 	conn.Exec("BEGIN IMMEDIATE")
 	if conn.Flush() == nil {
@@ -131,16 +137,40 @@ func (db *database) Write(fn func(sqlstore.Tx) error) error {
 		}
 		conn.Exec("COMMIT")
 	}
-	return conn.End()
+	err := conn.End()
+	return db.log.committed(lazy, conn.Wrote(), err)
 }
 
-func (db *database) Exec(query string, args ...sqlstore.Value) (int64, error) {
-	db.trimWAL()
-	db.writer.Exec(query, args...)
-	if err := db.writer.End(); err != nil {
+func (db *database) Exec(lazy bool, query string, args ...sqlstore.Value) (int64, error) {
+	if err := db.prepareWrite(lazy); err != nil {
 		return 0, err
 	}
-	return db.writer.Changes(), nil
+	db.writer.Exec(query, args...)
+	err := db.writer.End()
+	changed := db.writer.Changes()
+	if err := db.log.committed(lazy, db.writer.Wrote(), err); err != nil {
+		return 0, err
+	}
+	return changed, nil
+}
+
+// prepareWrite is called before a write, by the holder of the turn.
+func (db *database) prepareWrite(lazy bool) error {
+	if err := db.log.heal(); err != nil {
+		return err
+	}
+	db.trimWAL()
+	db.writer.Wrote() // What a transaction wrote that was rolled back does not count.
+	if lazy == db.lazy {
+		return nil
+	}
+	for _, pragma := range syncPragmas(lazy) {
+		db.writer.Exec("PRAGMA " + pragma)
+	}
+	err := db.writer.End()
+	// After an error, the next write that must wait sets the level again.
+	db.lazy = lazy || err != nil
+	return err
 }
 
 func (*database) Transient(err error) bool {
@@ -194,8 +224,10 @@ func (db *database) Close() error {
 	for _, conn := range db.idle {
 		errs = append(errs, conn.Close())
 	}
-	if db.watcher != nil {
-		errs = append(errs, db.watcher.Close())
+	for _, conn := range [...]*sqliteconn.Conn{db.watcher, db.log.conn} {
+		if conn != nil {
+			errs = append(errs, conn.Close())
+		}
 	}
 	db.wal.flushing.Lock()
 	defer db.wal.flushing.Unlock()

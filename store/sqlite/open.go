@@ -204,22 +204,24 @@ func readFormat(conn *sqliteconn.Conn) (int64, error) {
 	return sqlstore.ReadFormat(conn)
 }
 
-// pragmas are the settings of every connection that writes.
-func (db *database) pragmas() []string {
-	level, checkpointAt := "FULL", "1000"
-	if db.syncNormal {
+// syncPragmas make a connection's commits wait for the disk, or with lazy not.
+func syncPragmas(lazy bool) []string {
+	if lazy {
 		// Only checkpoints wait for the disk here, so fewer are quicker. At FULL a
 		// longer log is slower, because each commit that extends it syncs its length.
-		level, checkpointAt = "NORMAL", "3800"
+		return []string{"synchronous = NORMAL", "wal_autocheckpoint = 3800"}
 	}
-	return []string{
-		"synchronous = " + level,
-		"wal_autocheckpoint = " + checkpointAt,
+	return []string{"synchronous = FULL", "wal_autocheckpoint = 1000"}
+}
+
+// pragmas are the settings of every connection that writes.
+func (db *database) pragmas() []string {
+	return append(syncPragmas(db.syncNormal),
 		"fullfsync = ON",
 		"checkpoint_fullfsync = ON",
 		// The WAL shrinks back to this after a large transaction or a long read.
 		"journal_size_limit = 8388608",
-	}
+	)
 }
 
 func (db *database) configure(conn *sqliteconn.Conn) {

@@ -18,7 +18,7 @@ import (
 
 // Store is a SQLite database of runs. It implements [store.Store],
 // [store.Signaler], [store.Dispatcher], [store.Scheduler], [store.Watcher],
-// [store.Tracker], [store.Transactor] and [store.Maintainer], and is safe for concurrent use.
+// [store.Tracker], [store.Syncer], [store.Transactor] and [store.Maintainer], and is safe for concurrent use.
 type Store struct {
 	*shared
 	db    *database
@@ -34,6 +34,7 @@ var _ interface {
 	store.Scheduler
 	store.Watcher
 	store.Tracker
+	store.Syncer
 	store.Transactor
 	store.Maintainer
 } = (*Store)(nil)
@@ -49,7 +50,8 @@ type options struct {
 // SyncNormal makes commits several times faster by not waiting for the disk. A
 // crash of the process still loses nothing. A power cut or a crash of the
 // operating system may lose the last commits, whose steps then run again; it
-// does not damage the file.
+// does not damage the file. The mark of an AtMostOnce step, an owed undo and the
+// seed of an idempotency key are still synced first. durable.SyncWithin bounds the loss.
 func SyncNormal() Option { return func(o *options) { o.syncNormal = true } }
 
 // MustExist makes [Open] create no file, folder or table. A missing file gives
@@ -85,7 +87,7 @@ func Open(path string, opts ...Option) (*Store, error) {
 		return nil, fmt.Errorf("durable: cannot open %q: %w", path, advise(err))
 	}
 	return &Store{
-		shared: sqlstore.New(db, sqlstore.Config{OneWriter: true, MaxPause: 4 * time.Millisecond, ReadOnly: db.old}),
+		shared: sqlstore.New(db, sqlstore.Config{OneWriter: true, Log: &db.log, Lazy: db.syncNormal, MaxPause: 4 * time.Millisecond, ReadOnly: db.old}),
 		db:     db,
 	}, nil
 }

@@ -25,7 +25,7 @@ func (db *database) locateVirtual() (err error) {
 	base := db.options.vfs
 	db.path, db.owners = db.name, &localOwner{}
 	if db.name == memoryPath {
-		db.path, db.syncNormal = fmt.Sprint("memory-", sqlstore.NewID()), true
+		db.path, db.syncNormal, db.lazy = fmt.Sprint("memory-", sqlstore.NewID()), true, true
 		if base, err = memoryVFS(); err != nil {
 			return err
 		}

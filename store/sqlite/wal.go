@@ -1,7 +1,6 @@
 package sqlite
 
 import (
-	"os"
 	"sync"
 
 	"github.com/durable/durable/store/internal/sqlstore"
@@ -34,7 +33,7 @@ func (db *database) trimWAL() {
 	if w.commits++; w.commits%walCheckEvery != 0 {
 		return
 	}
-	if db.syncNormal && db.vfs == "" && w.commits%walFlushEvery == 0 {
+	if db.lazy && db.vfs == "" && w.commits%walFlushEvery == 0 {
 		db.flushWAL()
 	}
 	var busy, frames int64
@@ -55,18 +54,14 @@ func (db *database) trimWAL() {
 	_ = conn.End()
 }
 
-// flushWAL writes the WAL to the disk beside the writer, so that the next
-// checkpoint, which syncs it again, has little to wait for. SQLite keeps no locks
-// on this file, so closing a second descriptor of it drops none.
+// flushWAL syncs the WAL beside the writer, so that the next checkpoint, which syncs it
+// again, has little to wait for.
 func (db *database) flushWAL() {
 	if !db.wal.flushing.TryLock() {
 		return
 	}
 	go func() {
 		defer db.wal.flushing.Unlock()
-		if f, err := os.OpenFile(db.path+"-wal", os.O_WRONLY, 0); err == nil {
-			_ = f.Sync() // The checkpoint's own sync is the one that counts.
-			_ = f.Close()
-		}
+		_ = db.log.Sync(db.log.Written()) // The log remembers a failure.
 	}()
 }

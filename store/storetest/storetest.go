@@ -58,6 +58,7 @@ func Run(t *testing.T, fresh func(t *testing.T) Opener, opts ...Option) {
 		{"Scheduler", scheduleCases},
 		{"Watcher", watchCases},
 		{"Tracker", trackerCases},
+		{"Syncer", syncCases},
 		{"Leaser", leaseCases},
 		{"Transactor", transactCases},
 		{"Maintainer", maintainCases},

@@ -16,6 +16,7 @@ type Store interface {
 	store.Watcher
 	store.Transactor
 	store.Tracker
+	store.Syncer
 }
 
 var errDead = errors.New("the process is dead")

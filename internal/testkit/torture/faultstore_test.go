@@ -15,6 +15,7 @@ type backing interface {
 	store.Watcher
 	store.Transactor
 	store.Maintainer
+	store.Syncer
 }
 
 // call is a kind of call of a store.
@@ -75,6 +76,10 @@ func (s faultStore) Commit(ctx context.Context, req store.CommitRequest) error {
 
 func (s faultStore) Transact(ctx context.Context, req store.TransactRequest) error {
 	return s.around(call{name: "Transact", write: true}, func() error { return s.backing.Transact(ctx, req) })
+}
+
+func (s faultStore) Sync(ctx context.Context, req store.SyncRequest) error {
+	return s.around(call{name: "Sync"}, func() error { return s.backing.Sync(ctx, req) })
 }
 
 func (s faultStore) Send(ctx context.Context, req store.SendRequest) (bool, error) {

@@ -152,6 +152,38 @@ func (c *Conn) End() error {
 // Wait sets how many milliseconds a statement waits for a lock. At first it is 0.
 func (c *Conn) Wait(milliseconds int32) { lib.Xsqlite3_busy_timeout(c.tls, c.db, milliseconds) }
 
+// SyncLog has all that any connection has written to the database's log on the disk.
+func (c *Conn) SyncLog() error {
+	*at[uintptr](c.scratch) = 0
+	if rc := lib.Xsqlite3_file_control(c.tls, c.db, 0, lib.SQLITE_FCNTL_JOURNAL_POINTER, c.scratch); rc != lib.SQLITE_OK {
+		return c.failure(rc)
+	}
+	file := *at[uintptr](c.scratch)
+	if file == 0 || at[lib.Tsqlite3_file](file).FpMethods == 0 {
+		return &Error{lib.SQLITE_MISUSE, "the connection has not opened the log"}
+	}
+	sync := *at[func(*libc.TLS, uintptr, int32) int32](at[lib.Tsqlite3_file](file).FpMethods + unsafe.Offsetof(lib.Tsqlite3_io_methods{}.FxSync))
+	if rc := sync(c.tls, file, lib.SQLITE_SYNC_FULL); rc != lib.SQLITE_OK {
+		return c.failure(rc)
+	}
+	return nil
+}
+
+// Checkpoint moves the whole log into the database, and empties it.
+func (c *Conn) Checkpoint() error {
+	if rc := lib.Xsqlite3_wal_checkpoint_v2(c.tls, c.db, 0, lib.SQLITE_CHECKPOINT_TRUNCATE, 0, 0); rc != lib.SQLITE_OK {
+		return c.failure(rc)
+	}
+	return nil
+}
+
+// Wrote reports whether the connection has written a page since it was last asked. A
+// statement that changes rows to what they were writes none.
+func (c *Conn) Wrote() bool {
+	rc := lib.Xsqlite3_db_status(c.tls, c.db, lib.SQLITE_DBSTATUS_CACHE_WRITE, c.scratch, c.scratch+8, 1)
+	return rc == lib.SQLITE_OK && *at[int32](c.scratch) != 0
+}
+
 // ReadOnly reports whether the library fell back to opening the file for reading.
 func (c *Conn) ReadOnly() bool { return lib.Xsqlite3_db_readonly(c.tls, c.db, 0) == 1 }
 

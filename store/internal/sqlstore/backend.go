@@ -17,11 +17,11 @@ type Backend interface {
 	// statements see the same data.
 	Read(ctx context.Context, snapshot bool, fn func(Tx) error) error
 	// Write calls fn in a transaction, and commits unless it fails. After a
-	// transient error nothing was committed.
-	Write(fn func(Tx) error) error
+	// transient error nothing was committed. With lazy, it need not wait for the disk.
+	Write(lazy bool, fn func(Tx) error) error
 	// Exec commits one statement that is safe to repeat, and returns how many
 	// rows it changed. After an error, a server may yet commit it.
-	Exec(query string, args ...Value) (int64, error)
+	Exec(lazy bool, query string, args ...Value) (int64, error)
 	// Transact calls do and then finish in one transaction that do cannot
 	// commit, and commits unless one of them fails. It gives up the transaction
 	// when the backend is closed, without waiting for do.
@@ -43,6 +43,15 @@ type Backend interface {
 	Abort()
 	// Close ends the owner's life and frees all connections.
 	Close() error
+}
+
+// Log is the log of a database in this process. Without one, a server keeps the commits,
+// and may lose the lazy ones while this process goes on.
+type Log interface {
+	// Written returns the number of the last commit. Only the holder of the turn calls it.
+	Written() int64
+	// Sync returns once the commits up to a number are on disk.
+	Sync(commit int64) error
 }
 
 // Tx runs statements in order. It may hold them back until Flush, to send them

@@ -14,6 +14,8 @@ type batch struct {
 	tx    Tx
 	owner int64
 	err   error
+	// lazy means that the commit does not wait for the disk.
+	lazy bool
 
 	// heads holds the locked runs by ID, nil for one that does not exist. An op
 	// that changes a run changes its head too, for the ops after it.
@@ -26,6 +28,8 @@ type batch struct {
 	woken   map[int64]bool
 
 	gained, mended []store.Claim
+	// counted holds the runs whose count of lazy commits has been raised.
+	counted []*head
 }
 
 // head is what a write needs to know about a run.
@@ -38,16 +42,19 @@ type head struct {
 	// cancelled means that the run has been asked to cancel.
 	cancelled bool
 	// lastLarge is at least the highest seq that the run has in durable_large.
-	lastLarge    int64
+	lastLarge int64
+	// lazy counts the run's lazy commits, on a server.
+	lazy         int64
 	created, due time.Time
 }
 
-const headColumns = `num, epoch, owner, status, wakes, awaited, last_large, created, due, CASE WHEN cancel = '' THEN 0 ELSE 1 END`
+const headColumns = `num, epoch, owner, status, wakes, awaited, last_large, created, due, CASE WHEN cancel = '' THEN 0 ELSE 1 END, lazy`
 
 func scanHead(r Row) *head {
 	return &head{
 		num: r.Int(0), epoch: r.Int(1), owner: r.Int(2), status: statusAt(r, 3), wakes: r.Int(4),
 		awaited: r.Int(5) != 0, lastLarge: r.Int(6), created: fromMicro(r.Int(7)), due: timeAt(r, 8), cancelled: r.Int(9) != 0,
+		lazy: r.Int(10),
 	}
 }
 

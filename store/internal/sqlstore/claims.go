@@ -18,6 +18,9 @@ type claims struct {
 	mu sync.Mutex
 	// held gives the owner under which each current claim was made.
 	held map[store.Claim]int64
+	// unsynced gives the last lazy commit of a claim that has one: its number in the
+	// [Log], or else the run's count of them.
+	unsynced map[store.Claim]int64
 	// dropped holds the claims that have ended while the database, because of a
 	// fault, may still show them.
 	dropped map[store.Claim]struct{}
@@ -41,6 +44,7 @@ func (c *claims) forget(claim store.Claim) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(c.held, claim)
+	delete(c.unsynced, claim)
 }
 
 func (c *claims) isDropped(claim store.Claim) bool {
@@ -79,6 +83,7 @@ func (s *Store) drop(ended ...store.Claim) {
 	defer c.mu.Unlock()
 	for _, claim := range ended {
 		delete(c.held, claim)
+		delete(c.unsynced, claim)
 		c.dropped[claim] = struct{}{}
 	}
 	if len(ended) > 0 && !c.mending && s.enter() {

@@ -13,7 +13,7 @@ import (
 func (s *Store) Commit(ctx context.Context, req store.CommitRequest) error {
 	err := s.checkCommit(&req)
 	if err == nil {
-		err = s.write(ctx, &op{commit: &req})
+		err = s.write(ctx, &op{commit: &req, lazy: req.Unsynced && !req.Release})
 	}
 	s.endCommit(&req, err)
 	return err
@@ -120,6 +120,9 @@ func (b *batch) commit(req *store.CommitRequest) error {
 	}
 	if req.UnlessCancelled && h.cancelled {
 		return store.ErrCancelPending
+	}
+	if err := b.countLazy(req.Claim, h); err != nil {
+		return err
 	}
 	b.dropSteps(h, req)
 	b.putSteps(h, req.Steps)

@@ -21,7 +21,7 @@ type creation struct {
 // Create implements [store.Store].
 func (s *Store) Create(ctx context.Context, req store.CreateRequest) (store.Run, bool, error) {
 	c := &creation{req: &req, wantsRival: true}
-	err := s.write(ctx, &op{create: []*creation{c}, owns: req.Own, apply: func(b *batch) error {
+	err := s.write(ctx, &op{create: []*creation{c}, owns: req.Own, lazy: req.Own && req.Unsynced, apply: func(b *batch) error {
 		switch {
 		case c.num != 0:
 		case c.rival == nil:

@@ -38,11 +38,20 @@ func isLoneStep(req *store.CommitRequest) bool {
 // commitLoneStep checks the claim and writes the step in one statement. If the
 // claim is stale, the run is locked or the step may replace a large one, it
 // leaves the step to a batch.
-func (s *Store) commitLoneStep(req *store.CommitRequest) (done bool, err error) {
+func (s *Store) commitLoneStep(req *store.CommitRequest, lazy bool) (done bool, err error) {
+	// A server's lazy commits must be counted, and checked by the next.
+	if s.config.Log == nil {
+		if _, unsynced := s.claims.lastLazy(req.Claim); lazy || unsynced {
+			return false, nil
+		}
+	}
 	args := appendStep(make([]Value, 0, stepWidth+1), raw(key(req.Claim.RunID)), &req.Steps[0])
-	changed, err := s.backend.Exec(insertStep+`SELECT num, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11 FROM @runs
+	changed, err := s.backend.Exec(lazy, insertStep+`SELECT num, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11 FROM @runs
 WHERE id = $1 AND epoch = $12 AND owner IS NOT NULL AND last_large < $2 {skip}`+replaceStep,
 		append(args, Int(req.Claim.Epoch))...)
+	if err == nil && lazy && changed > 0 {
+		s.claims.noteLazy(req.Claim, s.config.Log.Written())
+	}
 	return changed > 0, err
 }
 

@@ -82,6 +82,7 @@ var migrations = [...][]string{{
 	// A program of format 1 that still has the database open would misread the new
 	// records. Without this column, it can neither create a run nor take one.
 	`ALTER TABLE @runs RENAME COLUMN stage TO phase`,
+	`ALTER TABLE @runs ADD COLUMN lazy BIGINT NOT NULL DEFAULT 0`,
 	`ALTER TABLE @steps ADD COLUMN needs {raw}`,
 	`CREATE INDEX durable_steps_needs ON @steps (needs) WHERE needs IS NOT NULL`,
 }}

@@ -26,6 +26,9 @@ type Config struct {
 	OneWriter bool
 	// MaxPause is the longest wait between attempts after a transient error.
 	MaxPause time.Duration
+	// Log is set if OneWriter is. With Lazy, no commit waits for it.
+	Log  Log
+	Lazy bool
 	// ReadOnly means that the tables have been left in format 1.
 	ReadOnly bool
 }
@@ -51,7 +54,7 @@ func New(backend Backend, config Config) *Store {
 	return &Store{
 		backend: backend,
 		config:  config,
-		claims:  claims{held: map[store.Claim]int64{}, dropped: map[store.Claim]struct{}{}},
+		claims:  claims{held: map[store.Claim]int64{}, unsynced: map[store.Claim]int64{}, dropped: map[store.Claim]struct{}{}},
 		closing: make(chan struct{}),
 		done:    make(chan struct{}),
 	}

@@ -33,6 +33,8 @@ type op struct {
 	// error. It reports a fault of the database through batch.fail.
 	apply func(*batch) error
 
+	// lazy ops need not wait for the disk.
+	lazy bool
 	// alone marks an op that only wants the turn to write.
 	alone bool
 	// stray is set once commit has failed as a lone step, whose statement may
@@ -62,6 +64,8 @@ type writer struct {
 	closed  bool
 	// crowd is how many callers were writing when the last batch ended.
 	crowd int
+	// syncTime is how long the last commit took that waited for the disk. It is the leader's.
+	syncTime time.Duration
 }
 
 // errApart tells an op whose batch failed to try again by itself.
@@ -96,8 +100,8 @@ func (s *Store) lead(o *op) error {
 	defer func() { s.writer.leave(ops[1:]) }()
 	var p patience
 	for {
-		ops = s.writer.gather(ops)
-		switch err := s.commit(ops); {
+		ops = s.hurry(s.writer.gather(ops))
+		switch err := s.timed(ops); {
 		case err == nil:
 		case s.transient(err) && s.config.OneWriter:
 			// The others wait in the queue, where they can give up.
@@ -148,7 +152,7 @@ func (s *Store) commit(ops []*op) error {
 	}
 	defer s.busy.Done()
 	if req := ops[0].commit; len(ops) == 1 && req != nil && isLoneStep(req) {
-		if done, err := s.commitLoneStep(req); done || err != nil {
+		if done, err := s.commitLoneStep(req, s.lazy(ops)); done || err != nil {
 			ops[0].err, ops[0].stray = nil, err != nil && !s.config.OneWriter
 			return err
 		}
@@ -158,17 +162,18 @@ func (s *Store) commit(ops []*op) error {
 
 // transaction makes one attempt at committing ops.
 func (s *Store) transaction(ops []*op) error {
-	b := &batch{s: s}
+	b := &batch{s: s, lazy: s.lazy(ops)}
 	if slices.ContainsFunc(ops, func(o *op) bool { return o.owns }) {
 		var err error
 		if b.owner, err = s.backend.Owner(); err != nil {
 			return err
 		}
 	}
-	err := s.backend.Write(func(tx Tx) error { return b.run(tx, ops) })
+	err := s.backend.Write(b.lazy, func(tx Tx) error { return b.run(tx, ops) })
 	switch {
 	case err == nil:
 		s.claims.settle(b)
+		s.settleLazy(b, ops)
 	case !s.transient(err) && !errors.Is(err, store.ErrClosed):
 		// The commit may have happened, and nobody would release these.
 		s.drop(b.gained...)

@@ -15,9 +15,9 @@ type scripted struct {
 	outcomes chan error
 }
 
-func (b scripted) Write(func(Tx) error) error { return <-b.outcomes }
-func (scripted) Transient(error) bool         { return false }
-func (scripted) Describe(err error) error     { return err }
+func (b scripted) Write(bool, func(Tx) error) error { return <-b.outcomes }
+func (scripted) Transient(error) bool               { return false }
+func (scripted) Describe(err error) error           { return err }
 
 func TestABatchInDoubtIsNotRepeated(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
