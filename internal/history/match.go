@@ -135,7 +135,7 @@ func (m *matcher) take(e *entry) {
 	if e.is(completed) && !m.call.Whole {
 		m.Output = m.output(e)
 	}
-	if e.is(linked) {
+	if e.marks&Detour != 0 {
 		m.next = slices.ContainsFunc(m.after(m.trail.last), func(k link) bool { return k.entry == e })
 	}
 }

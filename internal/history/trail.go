@@ -37,6 +37,9 @@ type Trail struct {
 	last uint64
 	// open holds the calls passed whose successors may still be claimed, oldest first.
 	open []junction
+	// reached holds, by task, the records that followed a call passed since the latest
+	// mended one. Their calls may still come, if the calls before them have another order.
+	reached map[uint64][]*link
 	// mended holds the tasks whose calls were mended. Another call of one of them is
 	// taken to begin another item, whose records are not for this one.
 	mended []*task
@@ -165,10 +168,9 @@ func (h *History) moveLocked(t *Trail, m *Match, o Outcome, anchor uint64) {
 	switch {
 	case unordered, m.Repeat:
 	case !detour:
-		t.open = slices.DeleteFunc(t.open, func(j junction) bool { return !h.stillLeads(j, m) })
-		t.redone = 0
+		t.open, t.redone = t.open[:0], 0
 	case !m.next:
-		t.open = slices.DeleteFunc(t.open, func(j junction) bool { return j.detour && !h.leadsOn(j, m.Seq, Mended|Loose) })
+		t.open = slices.DeleteFunc(t.open, func(j junction) bool { return j.detour })
 	}
 	// What followed one failure of a task is not for another.
 	if o.Failed && !o.Mended && !unordered {
@@ -184,6 +186,7 @@ func (h *History) moveLocked(t *Trail, m *Match, o Outcome, anchor uint64) {
 	}
 	if o.Mended {
 		t.open = append(t.open, junction{anchor, m.task, detour})
+		clear(t.reached)
 		t.detour, anchor, detour = true, anchor|mendedBit, true
 		if !slices.ContainsFunc(t.mended, func(other *task) bool { return other.name == m.task.name }) && len(t.mended) < maxOpen {
 			t.mended = append(t.mended, m.task)
@@ -191,19 +194,28 @@ func (h *History) moveLocked(t *Trail, m *Match, o Outcome, anchor uint64) {
 	}
 	t.open, t.last = append(t.open, junction{anchor: anchor, detour: detour}), anchor
 	t.linking.Store(true)
+	if t.detour {
+		h.reach(t)
+	}
 }
 
-// stillLeads reports whether a junction leads to a record whose call may come after a
-// match. Calls with an input or a StepID may come in another order than they did, and a
-// call that a change of the code put in is newer than the records that it came before.
-func (h *History) stillLeads(j junction, m *Match) bool {
-	older := func(k link) bool { return k.seq < m.Seq && !k.entry.is(claimed) }
-	return !j.detour && (h.leadsOn(j, m.Seq, Mended|Detour|Loose) || j.failure == nil && m.next && slices.ContainsFunc(h.after(j.anchor), older))
+// reach notes the records that were made directly after the trail's latest call.
+func (h *History) reach(t *Trail) {
+	links := h.after(t.last)
+	for i := range links {
+		if k := &links[i]; k.number > 0 && !k.entry.is(claimed) {
+			put(&t.reached, k.group, append(t.unclaimed(k.group), k))
+		}
+	}
 }
 
-// leadsOn reports whether a success leads to a record after a Seq that has none of some marks.
-func (h *History) leadsOn(j junction, seq int64, without Marks) bool {
-	return j.failure == nil && slices.ContainsFunc(h.after(j.anchor), func(k link) bool { return k.seq > seq && k.entry.marks&without == 0 })
+// unclaimed returns a task's part of Trail.reached, from the first that is not claimed.
+func (t *Trail) unclaimed(group uint64) []*link {
+	links := t.reached[group]
+	for len(links) > 0 && links[0].entry.is(claimed) {
+		links = links[1:]
+	}
+	return links
 }
 
 func (t *Trail) wasMended(h *History, name uint64) bool {
@@ -316,11 +328,15 @@ func (m *matcher) number(s *series, at func(n int) (*entry, int64)) (int, *entry
 		s.n++
 		return int(s.n), e, nil
 	}
-	if k, passed := m.follow(func(k *link) bool { return k.number > 0 && k.entry.is(byInput) == m.call.HasInput }); k != nil {
+	fits := func(k *link) bool { return k.number > 0 && k.entry.is(byInput) == m.call.HasInput }
+	if k, passed := m.follow(fits); k != nil {
 		if passed != nil {
 			t.passed = passed
 		}
 		return k.number, k.entry, nil
+	}
+	if reached := m.trail.unclaimed(t.group); len(reached) > 0 && fits(reached[0]) {
+		return reached[0].number, reached[0].entry, nil
 	}
 	if seq != 0 && (e == nil || !e.is(linked)) && m.inTurn(seq) || e != nil && e.is(skipped) {
 		s.n++

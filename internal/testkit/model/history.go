@@ -54,7 +54,9 @@ type Phase struct {
 type History struct {
 	// Worker has a worker execute the run, which suspends it. Timeout gives the run one.
 	Worker, Timeout bool
-	Phases          []Phase
+	// Lazy gives the engine SyncWithin, which changes nothing when only processes die.
+	Lazy   bool
+	Phases []Phase
 }
 
 // Case is what a seed stands for.
@@ -85,12 +87,13 @@ func Generate(seed uint64, realTime bool) Case {
 		}
 		c.History.Phases = append(c.History.Phases, phase)
 	}
+	c.History.Lazy = g.IntN(3) == 0
 	return c
 }
 
 func (c Case) String() string {
 	var b strings.Builder
-	fmt.Fprintf(&b, "seed %d, worker %t, timeout %t\n%v", c.Seed, c.History.Worker, c.History.Timeout, c.Program)
+	fmt.Fprintf(&b, "seed %d, worker %t, timeout %t, lazy %t\n%v", c.Seed, c.History.Worker, c.History.Timeout, c.History.Lazy, c.Program)
 	for _, phase := range c.History.Phases {
 		fmt.Fprintf(&b, "%+v\n", phase)
 	}

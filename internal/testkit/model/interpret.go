@@ -141,6 +141,10 @@ func (in *interpreter) call(n *Node, w walk, try func() (outcome, string)) (stri
 func (in *interpreter) child(n *Node, w walk) (outcome, string) {
 	id := w.id(n)
 	m := in.known[id]
+	if w.ends != "" && in.ledger.startedOver[id] == in.ledger.phase {
+		m.ended, m.compensated = &fault{cut: true}, true
+		in.known[id] = m
+	}
 	switch calledOff := m.ended != nil && m.ended.cut; {
 	case calledOff && m.compensated:
 		maps.DeleteFunc(in.known, func(key string, _ memory) bool { return strings.HasPrefix(key, id+"/") })

@@ -69,6 +69,7 @@ func (t *trial) decideUnknown() error {
 		opts, err := t.decisions(run.ID)
 		if err == nil && len(opts) > 0 {
 			decided = decided || run.ID == rootID
+			t.noteRetriedTwice(run.ID)
 			err = t.retry(run.ID, opts...)
 		}
 		if err != nil {
@@ -116,6 +117,18 @@ func (t *trial) noteUnfollowed() {
 			followed = followed || later.run == e.run && later.firstAt > e.seenAt && (later.seen == succeeded || later.seen == failed)
 		}
 		if e.seen == failed && !followed {
+			t.unfollowed[id] = true
+		}
+	}
+}
+
+// noteRetriedTwice remembers the failures of a child that is retried by itself and then by
+// its parent. If it fails by a check of its own in between, the second retry reopens them all.
+func (t *trial) noteRetriedTwice(runID string) {
+	t.ledger.mu.Lock()
+	defer t.ledger.mu.Unlock()
+	for id, e := range t.ledger.calls {
+		if runID != rootID && e.run == runID && e.seen == failed && (&Node{Kids: t.program.Parts}).has(Check) {
 			t.unfollowed[id] = true
 		}
 	}
@@ -174,7 +187,7 @@ func (t *trial) judgePhase(run durable.Run) error {
 		in.wrong("the output is %s where it should be %s", got, output)
 	}
 	for _, id := range slices.Sorted(maps.Keys(l.calls)) {
-		if e := l.calls[id]; !stopped && e.phase == l.phase && !in.due[id] && e.node.Kind != Sleep && t.current(id) && !t.restarted(id) {
+		if e := l.calls[id]; !stopped && e.phase == l.phase && !in.due[id] && e.node.Kind != Sleep && t.current(id) && !t.abandoned(id) {
 			in.wrong("%s ran, and should not have", id)
 		}
 	}
@@ -195,8 +208,11 @@ func (t *trial) current(id string) bool {
 	return false
 }
 
-// restarted reports whether a timeout has had a call's run compensated and started over.
-func (t *trial) restarted(id string) bool { return t.unsure && t.ledger.calls[id].restarts > 0 }
+// abandoned reports whether a timeout has cut a call short, or had its run compensated and started over.
+func (t *trial) abandoned(id string) bool {
+	e := t.ledger.calls[id]
+	return t.unsure && (e.restarts > 0 || e.seen == "")
+}
 
 // judgeUndos checks that a run's effects stand if it has completed, and not if it has otherwise ended.
 func (t *trial) judgeUndos() error {

@@ -56,6 +56,8 @@ type ledger struct {
 	// decided holds what each construct last came to, and decidedIn the phase of that.
 	decided   map[string]string
 	decidedIn map[string]int
+	// startedOver holds the phase in which each child last did.
+	startedOver map[string]int
 	// lastBegan holds the count at which each run last began a call.
 	lastBegan map[string]int
 	// keys holds the call that has each idempotency key.
@@ -70,8 +72,9 @@ type ledger struct {
 func newLedger() *ledger {
 	return &ledger{
 		calls: map[string]*entry{}, decided: map[string]string{}, decidedIn: map[string]int{}, lastBegan: map[string]int{},
-		keys:  map[string]string{},
-		flags: map[string]chan struct{}{}, phase: 1, settled: true,
+		startedOver: map[string]int{},
+		keys:        map[string]string{},
+		flags:       map[string]chan struct{}{}, phase: 1, settled: true,
 	}
 }
 
@@ -197,6 +200,7 @@ func (l *ledger) restart(child, run string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.noteLocked("%s starts over", child)
+	l.startedOver[child] = l.phase
 	for id, e := range l.calls {
 		if !strings.HasPrefix(id, child+"/") || l.keptLocked(id, child) {
 			continue

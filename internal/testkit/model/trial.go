@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -226,7 +225,11 @@ func (t *trial) live() (run durable.Run, stuck bool, err error) {
 	defer end()
 	l := &life{trial: t, ctx: ctx, end: end, process: &process{Store: s}}
 	l.process.die, l.process.counted = end, l.counted
-	e, err := durable.New(l.process, durable.Logger(slog.New(slog.DiscardHandler)), durable.Trace(t.trace), durable.Grace(t.Patience))
+	opts := []durable.Option{durable.Logger(nil), durable.Trace(t.trace), durable.Grace(t.Patience)}
+	if t.history.Lazy {
+		opts = append(opts, durable.SyncWithin(t.ticks(3)))
+	}
+	e, err := durable.New(l.process, opts...)
 	if err != nil {
 		return run, false, err
 	}
