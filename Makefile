@@ -32,7 +32,7 @@ torture:
 
 bench:
 	$(GO) test -run '^$$' -bench 'Sequence|Concurrent|Replay' -benchtime 3s .
-	$(GO) test -run '^$$' -bench 'Scale|Sleeping|Latency' -benchtime 1x -timeout 30m .
+	$(GO) test -run '^$$' -bench 'Scale|Sleeping|Latency|Wear' -benchtime 1x -timeout 30m .
 
 dist:
 	@set -e; for t in $(TARGETS); do \

@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/durable/durable"
 )
@@ -34,6 +35,18 @@ func init() {
 		"foreach": func(ctx context.Context, n int) error {
 			return durable.ForEachSeq(ctx, "l", numbers(n), func(ctx context.Context, i int) (small, error) { return smallTask.Call(ctx, i) },
 				nil, durable.Concurrency(64))
+		},
+		"calls": func(ctx context.Context, n int) error {
+			var group errgroup.Group
+			for first := range 64 {
+				group.Go(func() (err error) {
+					for i := first; i < n && err == nil; i += 64 {
+						_, err = smallTask.Call(ctx, i, durable.StepID(strconv.Itoa(i)))
+					}
+					return err
+				})
+			}
+			return group.Wait()
 		},
 		"large": func(ctx context.Context, n int) error {
 			return large.MapSeq(ctx, numbers(n), nil, durable.Concurrency(4))
@@ -65,7 +78,7 @@ func measureChild(b *testing.B, name, path string, n int) (took time.Duration, p
 }
 
 func BenchmarkScale(b *testing.B) {
-	for name, n := range map[string]int{"map": 1_000_000, "foreach": 1_000_000, "large": 2000} {
+	for name, n := range map[string]int{"map": 1_000_000, "foreach": 1_000_000, "calls": 1_000_000, "large": 2000} {
 		b.Run(name, func(b *testing.B) {
 			for b.Loop() {
 				tenth, _, _ := measureChild(b, name, scratch(b), n/10)
@@ -78,6 +91,36 @@ func BenchmarkScale(b *testing.B) {
 				b.ReportMetric(live, "live-MB")
 				b.ReportMetric(replay.Seconds(), "resume-s")
 				b.ReportMetric(resumed, "resume-MB")
+			}
+		})
+	}
+}
+
+// BenchmarkWear counts what rounds of a small step and a sleep send to the disk.
+func BenchmarkWear(b *testing.B) {
+	written := func() (bytes float64) {
+		text, err := os.ReadFile("/proc/self/io")
+		require.NoError(b, err)
+		_, rest, _ := strings.Cut(string(text), "\nwrite_bytes:")
+		require.NoError(b, errOf(fmt.Sscan(rest, &bytes)))
+		return bytes
+	}
+	for nap, rounds := range map[time.Duration]int{time.Millisecond: 5000, 60 * time.Millisecond: 500} {
+		b.Run(nap.String(), func(b *testing.B) {
+			e := benchEngine(b, scratch(b), "FULL")
+			w := flow(func(ctx context.Context) (err error) {
+				for i := 0; i < rounds && err == nil; i++ {
+					if _, err = smallTask.Call(ctx, i); err == nil {
+						err = durable.Sleep(ctx, nap)
+					}
+				}
+				return err
+			})
+			for b.Loop() {
+				before := written()
+				require.NoError(b, errOf(w.Run(b.Context(), e, none{}, durable.RestartIfDone())))
+				b.ReportMetric(0, "ns/op")
+				b.ReportMetric((written()-before)/float64(rounds), "bytes/round")
 			}
 		})
 	}

@@ -4,9 +4,11 @@ import (
 	"errors"
 	"io"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -15,15 +17,16 @@ import (
 )
 
 func TestEveryWorkload(t *testing.T) {
-	for name, postgres := range map[string]bool{"sqlite": false, "postgres": true} {
+	for name, c := range map[string]config{"sqlite": {}, "postgres": {postgres: true}, "slow": {slow: time.Millisecond}} {
 		t.Run(name, func(t *testing.T) {
-			c := config{postgres: postgres, rounds: 1, shrink: 1000, dir: t.TempDir(), profiles: t.TempDir()}
+			c.rounds, c.shrink, c.dir, c.profiles = 1, 1000, t.TempDir(), t.TempDir()
 			r, err := run(t.Context(), c, io.Discard)
-			if errors.Is(err, pgtest.ErrUnavailable) && os.Getenv("CI") == "" {
+			if (errors.Is(err, pgtest.ErrUnavailable) || errors.Is(err, exec.ErrNotFound)) && os.Getenv("CI") == "" {
 				t.Skip(err)
 			}
 			require.NoError(t, err)
 			require.Empty(t, r.failures)
+			require.Empty(t, r.peerFailures)
 
 			for _, w := range r.workloads {
 				for _, s := range r.systems {
@@ -44,7 +47,7 @@ func TestEveryWorkload(t *testing.T) {
 	}
 }
 
-func TestTargetsAreJudgedAgainstTheBetterRival(t *testing.T) {
+func TestTargetsAreJudgedAgainstTheirRivals(t *testing.T) {
 	r, err := newReport(config{rounds: 3, shrink: 1, workloads: "runs,resume,open,size", systems: "durable,dbos,dbos-tuned"})
 	require.NoError(t, err)
 	runs, resume, open, size := r.workloads[0], r.workloads[1], r.workloads[2], r.workloads[3]
@@ -61,20 +64,22 @@ func TestTargetsAreJudgedAgainstTheBetterRival(t *testing.T) {
 	r.add(open, dbos, []float64{5}, nil)
 	r.add(open, tuned, []float64{5}, nil)
 	r.add(open, tuned, nil, errors.New("wrong sum"))
-	r.add(size, ours, []float64{13.1, 9}, nil)
+	r.add(size, ours, []float64{13.6, 9}, nil)
 
 	var verdicts [][]string
 	for _, line := range r.targets()[1:] {
 		verdicts = append(verdicts, line[3:])
 	}
 	assert.Equal(t, [][]string{
-		{"14 × dbos, 7 × dbos-tuned", "**no**"},
-		{"0.05 × dbos, 0.1 × dbos-tuned", "yes"},
+		{"14 × dbos", "yes"},
+		{"0.05 × dbos", "yes"},
 		{absent, "not measured"},
-		{"13.1 MB", "**no**"},
+		{"13.6 MB", "**no**"},
 	}, verdicts)
 	assert.Equal(t, "7,000 ±64%", r.medians()[1][2])
 	assert.Equal(t, "failed", r.medians()[3][4])
+	assert.Empty(t, r.failures, "a peer's failure is a result")
+	assert.Contains(t, r.notes(), "A peer failed: open on dbos-tuned: wrong sum")
 }
 
 func TestBadFlags(t *testing.T) {

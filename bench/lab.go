@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/durable/durable/bench/internal/trial"
 	"github.com/durable/durable/internal/testkit/pgtest"
@@ -25,6 +26,8 @@ type lab struct {
 	server *pgtest.Server
 	// profiles, if set, is the folder for CPU profiles.
 	profiles string
+	// slow is what is added to each sync of a trial.
+	slow time.Duration
 	// wrecks and settings are by system.
 	wrecks, settings map[string]string
 	// undo is what tidy has to do.
@@ -97,6 +100,16 @@ func (l *lab) build(path, pkg string, flags ...string) error {
 		return fmt.Errorf("building %s, which needs the Go toolchain and bench as the current folder: %w\n%s", pkg, err, out)
 	}
 	return nil
+}
+
+// trial returns the command that does a trial. The filter stops the process at syncs only.
+func (l *lab) trial(s system, spec string) *exec.Cmd {
+	program := executable(l.dir, s.program)
+	if l.slow == 0 {
+		return l.command(program, spec)
+	}
+	return l.command("strace", "-f", "--seccomp-bpf", "-o", os.DevNull, "-e", "trace=fsync,fdatasync",
+		"-e", fmt.Sprint("inject=fsync,fdatasync:delay_exit=", l.slow.Microseconds()), program, spec)
 }
 
 // command leaves out DBOS's variables, which would override its settings or connect it to its cloud.

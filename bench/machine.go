@@ -24,6 +24,9 @@ func describeMachine(l *lab) []string {
 	if kind := fileSystem(l.dir); kind != "" && l.server == nil {
 		hardware = append(hardware, "files on "+kind)
 	}
+	if l.slow > 0 {
+		hardware = append(hardware, fmt.Sprint(l.slow, " added to each sync"))
+	}
 	if load := find("/proc/loadavg", `^(\S+)`); load != "" {
 		hardware = append(hardware, "a load average of "+load+" at the start")
 	}

@@ -3,6 +3,7 @@
 //
 //	go run .                  everything on SQLite
 //	go run . -postgres        beside DBOS on one PostgreSQL server
+//	go run . -slow 10ms       on a disk whose every sync takes that much longer
 //	go run . -quick -rounds 1 a first look
 //	go run . -workloads wide -systems durable -cpuprofile profiles
 //
@@ -11,7 +12,8 @@
 // slow spell of the machine falls on them all. A trial fails unless every run has the
 // right result, every step was executed once, and the checkpoints are in the database.
 //
-// The exit code is 1 if a trial fails. A missed target is a result, not a failure.
+// The exit code is 1 if a trial of this library fails. A peer's failure is reported
+// with the results, and a missed target is a result too.
 package main
 
 import (
@@ -21,9 +23,11 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/exec"
 	"os/signal"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/durable/durable/internal/testkit/pgtest"
 )
@@ -35,6 +39,8 @@ type config struct {
 	// shrink divides the workloads' sizes.
 	shrink        int
 	dir, profiles string
+	// slow is what is added to each sync.
+	slow time.Duration
 }
 
 func main() {
@@ -46,6 +52,7 @@ func main() {
 	flag.IntVar(&c.rounds, "rounds", 3, "how many times to measure each figure")
 	flag.StringVar(&c.dir, "dir", os.TempDir(), "the `folder` for SQLite files, which should be on the disk to be measured")
 	flag.StringVar(&c.profiles, "cpuprofile", "", "a `folder` for the last round's CPU profiles, named WORKLOAD-SYSTEM.prof")
+	flag.DurationVar(&c.slow, "slow", 0, "add this `time` to each sync of every system, with strace, and measure "+choices(slowPlan(1)))
 	quick := flag.Bool("quick", false, "make each workload a tenth of its size")
 	flag.Parse()
 	if flag.NArg() > 0 {
@@ -62,6 +69,9 @@ func main() {
 	if err == nil {
 		r.print(os.Stdout)
 		err = errors.Join(r.failures...)
+		for _, failure := range r.peerFailures {
+			fmt.Fprintln(os.Stderr, "bench: a peer failed:", failure)
+		}
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
@@ -75,7 +85,10 @@ func run(ctx context.Context, c config, progress io.Writer) (_ *report, err erro
 	if err != nil {
 		return nil, err
 	}
-	l := &lab{ctx: ctx, profiles: c.profiles, wrecks: map[string]string{}, settings: r.settings}
+	l := &lab{ctx: ctx, profiles: c.profiles, wrecks: map[string]string{}, settings: r.settings, slow: c.slow}
+	if _, err := exec.LookPath("strace"); c.slow > 0 && err != nil {
+		return nil, fmt.Errorf("-slow needs Linux and strace: %w", err)
+	}
 	if l.dir, err = newFolder(c.dir); err != nil {
 		return nil, fmt.Errorf("-dir: %w", err)
 	}

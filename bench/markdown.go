@@ -29,7 +29,7 @@ func (r *report) print(out io.Writer) {
 		fmt.Fprintf(out, "\n- %s\n", strings.Join(notes, "\n- "))
 	}
 	table(out, "Ratios: durable's figure over the other's", r.ratios())
-	table(out, "Targets, each against the better setting of DBOS", r.targets())
+	table(out, "Targets", r.targets())
 	table(out, "Settings", r.systemSettings())
 }
 
@@ -61,13 +61,17 @@ func (r *report) medians() [][]string {
 
 // notes says where a system was left out or given less to do.
 func (r *report) notes() (notes []string) {
+	for _, failure := range r.peerFailures {
+		first, _, _ := strings.Cut(failure.Error(), "\n")
+		notes = append(notes, fmt.Sprintf("A peer failed: %.300s", first))
+	}
 	for _, s := range r.systems {
 		var smaller []string
 		for _, w := range r.workloads {
 			switch theirs := w.sized(s).spec; {
 			case w.cannot[s.program] != "":
 				notes = append(notes, fmt.Sprintf("%s is left out of %q: %s.", s.name, w.rows[0].title, w.cannot[s.program]))
-			case theirs != w.spec:
+			case theirs.Runs*theirs.Job.Steps != w.spec.Runs*w.spec.Job.Steps:
 				smaller = append(smaller, fmt.Sprintf("%s for %q", figure(float64(theirs.Runs*theirs.Job.Steps))+" steps", w.rows[0].title))
 			}
 		}

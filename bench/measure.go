@@ -22,7 +22,7 @@ func stepRate(l *lab, w workload, s system) ([]float64, error) {
 func stepCosts(l *lab, w workload, s system) ([]float64, error) {
 	r, err := l.perform(w, s)
 	steps := float64(w.spec.Job.Steps)
-	return []float64{steps / r.Seconds, float64(r.Bytes) / steps, float64(r.Allocations) / steps}, err
+	return []float64{steps / r.Seconds, float64(r.Bytes) / steps, float64(r.Written) / steps, float64(r.Allocations) / steps}, err
 }
 
 func runRate(l *lab, w workload, s system) ([]float64, error) {

@@ -41,6 +41,10 @@ var sqliteSystems = []system{
 	{"bare-normal", bareProgram, "normal", "NORMAL", "as bare"},
 }
 
+var slowSystems = []system{
+	sqliteSystems[0], {"durable-within", durableProgram, "within", "FULL", "durable.SyncWithin(100ms)"}, sqliteSystems[2], sqliteSystems[3],
+}
+
 var postgresSystems = []system{
 	{"durable", durableProgram, "", "", "the defaults"},
 	{"dbos", dbosProgram, "", "", "its own pool of 20 connections; " + dbosAbout},
@@ -61,6 +65,8 @@ type workload struct {
 	baseline bool
 	// goWorkflowsShare divides the size for go-workflows, which would take minutes.
 	goWorkflowsShare int
+	// strictShare does so for this library's defaults, and peerWidth replaces the peers' width.
+	strictShare, peerWidth int
 	// cannot says why a program is left out.
 	cannot map[string]string
 }
@@ -84,6 +90,29 @@ type target struct {
 var eitherDBOS = []string{"dbos", "dbos-tuned"}
 
 func overDBOS(bound float64) []target { return []target{{"durable", eitherDBOS, bound}} }
+
+// overPlainDBOS is a target against DBOS as it comes.
+func overPlainDBOS(ours string, bound float64) []target {
+	return []target{{ours, []string{"dbos"}, bound}}
+}
+
+// slowPlan returns the workloads for a slow disk. A peer always has 64 steps at a time.
+func slowPlan(shrink int) []workload {
+	size := func(n int) int { return max(n/shrink, 2) }
+	steps := func(n, width int) trial.Spec {
+		return trial.Spec{Mode: trial.Direct, Runs: 1, Callers: 1, Job: trial.Job{Steps: size(n), Width: width}}
+	}
+	return []workload{
+		{name: "narrow", spec: steps(20_000, 8), measure: stepRate, peerWidth: 64,
+			rows: []row{{"Map, 8 at a time (the peers 64)", "steps/s", overPlainDBOS("durable", 6)}}},
+		{name: "wide", spec: steps(20_000, 64), measure: stepRate,
+			rows: []row{{"Map, 64 at a time", "steps/s", overPlainDBOS("durable", 20)}}},
+		{name: "sequence", spec: steps(20_000, 1), measure: stepRate, strictShare: 50,
+			rows: []row{{"steps in sequence", "steps/s", overPlainDBOS("durable-within", 4)}}},
+		{name: "runs", spec: trial.Spec{Mode: trial.Direct, Runs: size(3200), Callers: 16, Job: trial.Job{Steps: 3, Width: 1}}, measure: runRate, strictShare: 4,
+			rows: []row{{"three-step runs from 16 callers", "runs/s", overPlainDBOS("durable-within", 1.3)}}},
+	}
+}
 
 // plan returns the workloads, with their sizes divided by shrink.
 func plan(postgres bool, shrink int) []workload {
@@ -112,29 +141,34 @@ func plan(postgres bool, shrink int) []workload {
 		return all
 	}
 
+	loose := steps(6400, 64, 0)
+	loose.Job.Loose = true
 	killed := trial.Spec{KillAt: size(20_000), Job: trial.Job{Steps: size(20_000) + 10, Width: 1}}
 	return []workload{
 		{name: "sequence", spec: steps(10_000, 1, 0), measure: stepCosts, baseline: true, goWorkflowsShare: 10, rows: []row{
 			{titled("%s steps in sequence", 10_000), "steps/s", []target{{"durable-normal", eitherDBOS, 3.5}, {"durable", []string{"bare"}, 0.85}}},
 			{"disk for a step in sequence", "bytes", nil},
+			{"written to the disk for a step in sequence", "bytes", nil},
 			{"allocations for a step in sequence", "allocations", nil},
 		}},
 		{name: "wide", spec: steps(6400, 64, 0), measure: stepRate, goWorkflowsShare: 10,
-			rows: []row{{titled("%s steps, 64 at a time", 6400), "steps/s", overDBOS(25)}}},
+			rows: []row{{titled("%s steps, 64 at a time", 6400), "steps/s", overPlainDBOS("durable", 35)}}},
+		{name: "goroutines", spec: loose, measure: stepRate, goWorkflowsShare: 10,
+			rows: []row{{titled("%s steps from 64 goroutines", 6400), "steps/s", overPlainDBOS("durable", 25)}}},
 		{name: "runs", spec: runs(trial.Direct, 1600), measure: runRate, goWorkflowsShare: 10,
-			rows: []row{{titled("%s three-step runs from 16 callers", 1600), "runs/s", overDBOS(8)}}},
+			rows: []row{{titled("%s three-step runs from 16 callers", 1600), "runs/s", overPlainDBOS("durable", 8)}}},
 		{name: "queue", spec: runs(trial.Queued, 800), measure: runRate, goWorkflowsShare: 5,
 			rows: []row{{titled("%s three-step runs through Start and Serve", 800), "runs/s", nil}}},
 		{name: "large", spec: steps(200, 1, 100_000), measure: stepRate, baseline: true,
-			rows: []row{{titled("%s steps in sequence with 100 KB results", 200), "steps/s", nil}}},
+			rows: []row{{titled("%s steps in sequence with 100 KB results", 200), "steps/s", []target{{"durable", []string{"bare"}, 0.75}}}}},
 		{name: "resume", spec: killed, measure: resumeTime,
-			rows: []row{{titled("process start to first live step, after a kill at step %s", 20_000), "ms", overDBOS(0.1)}},
+			rows: []row{{titled("process start to first live step, after a kill at step %s", 20_000), "ms", overPlainDBOS("durable", 0.083)}},
 			cannot: map[string]string{goWorkflowsProgram: "the step waits for the killed worker's lock to lapse, " +
 				"so the figure would be ActivityLockTimeout, which is 2 minutes by default"}},
 		{name: "open", spec: trial.Spec{Mode: trial.Reopen, Runs: size(21), Job: trial.Job{Steps: 1, Width: 1}}, measure: openTime, baseline: true,
 			rows: []row{{"open an existing file and run one step", "ms", overDBOS(1)}}},
 		{name: "size", measure: binarySize, once: true, rows: []row{
-			{"a minimal program (CGO_ENABLED=0 go build -trimpath)", "MB", []target{{"durable", nil, 13}}},
+			{"a minimal program (CGO_ENABLED=0 go build -trimpath)", "MB", []target{{"durable", nil, 13.5}}},
 			{`the same with -ldflags="-s -w"`, "MB", nil},
 		}},
 	}
@@ -147,12 +181,15 @@ func (w workload) takes(s system) bool {
 
 // sized returns the workload at the system's size.
 func (w workload) sized(s system) workload {
-	switch {
-	case s.program != goWorkflowsProgram || w.goWorkflowsShare == 0:
+	if w.peerWidth > 0 && s.program != durableProgram {
+		w.spec.Job.Width = w.peerWidth
+	}
+	switch share := map[string]int{"go-workflows": w.goWorkflowsShare, "durable": w.strictShare}[s.name]; {
+	case share == 0:
 	case w.spec.Runs > 1:
-		w.spec.Runs = max(w.spec.Runs/w.goWorkflowsShare, 2)
+		w.spec.Runs = max(w.spec.Runs/share, 2)
 	default:
-		w.spec.Job.Steps = max(w.spec.Job.Steps/w.goWorkflowsShare, 2)
+		w.spec.Job.Steps = max(w.spec.Job.Steps/share, 2)
 	}
 	return w
 }

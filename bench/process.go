@@ -35,7 +35,7 @@ func (l *lab) start(s system, spec trial.Spec) (*process, error) {
 		return nil, err
 	}
 	var logged bytes.Buffer
-	p := &process{cmd: l.command(executable(l.dir, s.program), string(argument))}
+	p := &process{cmd: l.trial(s, string(argument))}
 	p.cmd.Stderr = &logged
 	if p.in, err = p.cmd.StdinPipe(); err != nil {
 		return nil, err

@@ -18,7 +18,8 @@ type report struct {
 	machine  []string
 	settings map[string]string
 	cells    map[[2]string]*cell
-	failures []error
+	// failures are this library's.
+	failures, peerFailures []error
 }
 
 // cell is one system's figures for one workload.
@@ -36,13 +37,19 @@ func newReport(c config) (_ *report, err error) {
 		postgres: c.postgres, rounds: c.rounds, shrink: c.shrink, systems: sqliteSystems,
 		settings: map[string]string{}, cells: map[[2]string]*cell{},
 	}
-	if c.postgres {
+	workloads := plan(c.postgres, c.shrink)
+	switch {
+	case c.slow < 0, c.slow > 0 && c.postgres:
+		return nil, fmt.Errorf("-slow is %v; give a time such as 10ms, and not with -postgres", c.slow)
+	case c.postgres:
 		r.systems = postgresSystems
+	case c.slow > 0:
+		r.systems, workloads = slowSystems, slowPlan(c.shrink)
 	}
 	if r.systems, err = choose(r.systems, c.systems); err != nil {
 		return nil, fmt.Errorf("-systems: %w", err)
 	}
-	if r.workloads, err = choose(plan(c.postgres, c.shrink), c.workloads); err != nil {
+	if r.workloads, err = choose(workloads, c.workloads); err != nil {
 		return nil, fmt.Errorf("-workloads: %w", err)
 	}
 	return r, nil
@@ -61,7 +68,11 @@ func (r *report) add(w workload, s system, figures []float64, err error) {
 	c := r.cell(w, s.name)
 	if err != nil {
 		c.failed, c.rows = true, make([][]float64, len(w.rows))
-		r.failures = append(r.failures, fmt.Errorf("%s on %s: %w", w.name, s.name, err))
+		if err = fmt.Errorf("%s on %s: %w", w.name, s.name, err); s.program == durableProgram {
+			r.failures = append(r.failures, err)
+		} else {
+			r.peerFailures = append(r.peerFailures, err)
+		}
 		return
 	}
 	for i, f := range figures {

@@ -13,6 +13,8 @@ type Job struct {
 	Steps int
 	// Width is how many steps are under way at once.
 	Width int
+	// Loose has the workflow start Width goroutines itself, where its system also has a loop.
+	Loose bool
 	// Pad is the bytes of text in each result, up to 100,000.
 	Pad int
 }

@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"time"
 
@@ -199,14 +200,24 @@ func (t *trial) timed(steps int, fn func() error) error {
 	var before, after runtime.MemStats
 	runtime.GC()
 	runtime.ReadMemStats(&before)
+	t.result.Written = -written()
 	earlier, start := executed.Load(), time.Now()
 	if err := fn(); err != nil {
 		return err
 	}
 	t.result.Seconds = time.Since(start).Seconds()
+	t.result.Written += written()
 	runtime.ReadMemStats(&after)
 	t.result.Allocations = after.Mallocs - before.Mallocs
 	return checkExecuted(executed.Load()-earlier, steps)
+}
+
+// written returns how many bytes the process has sent to the disk, or zero where that is not known.
+func written() (bytes int64) {
+	text, _ := os.ReadFile("/proc/self/io")
+	_, rest, _ := strings.Cut(string(text), "\nwrite_bytes:")
+	_, _ = fmt.Sscan(rest, &bytes)
+	return bytes
 }
 
 // eachRun shares the runs out among the callers.

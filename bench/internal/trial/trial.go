@@ -69,6 +69,8 @@ type Result struct {
 	Allocations uint64
 	// Bytes is how much a SQLite database grew, from one clean close to the next.
 	Bytes int64
+	// Written is how much the process sent to the disk while it was timed. Only Linux tells.
+	Written int64
 	// Executed counts the steps that a worker executed.
 	Executed int64
 	// Settings are those that the database reported.

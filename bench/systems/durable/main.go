@@ -1,8 +1,13 @@
-// Durable is this library's part in the benchmark. Its variant "normal" is sqlite.SyncNormal.
+// Durable is this library's part in the benchmark. Its variant "normal" is sqlite.SyncNormal,
+// and "within" is durable.SyncWithin.
 package main
 
 import (
 	"context"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/durable/durable"
 	"github.com/durable/durable/bench/internal/trial"
@@ -30,6 +35,9 @@ var workflow = durable.NewWorkflow("job", func(ctx context.Context, job trial.Jo
 		}
 		return sum, nil
 	}
+	if job.Loose {
+		return loose(ctx, job)
+	}
 	inputs := make([]input, job.Steps)
 	for n := range inputs {
 		inputs[n] = input{n, job.Pad}
@@ -40,6 +48,25 @@ var workflow = durable.NewWorkflow("job", func(ctx context.Context, job trial.Jo
 	}
 	return sum, err
 })
+
+func loose(ctx context.Context, job trial.Job) (int64, error) {
+	var group errgroup.Group
+	var sum atomic.Int64
+	for first := range job.Width {
+		group.Go(func() error {
+			for n := first; n < job.Steps; n += job.Width {
+				it, err := step.Call(ctx, input{n, job.Pad})
+				if err != nil {
+					return err
+				}
+				sum.Add(it.Weight())
+			}
+			return nil
+		})
+	}
+	err := group.Wait()
+	return sum.Load(), err
+}
 
 type system struct {
 	spec   trial.Spec
@@ -61,7 +88,11 @@ func open(ctx context.Context, spec trial.Spec) (_ trial.System, err error) {
 	if err != nil {
 		return nil, err
 	}
-	engine, err := durable.New(s)
+	var within time.Duration
+	if spec.Variant == "within" {
+		within = 100 * time.Millisecond
+	}
+	engine, err := durable.New(s, durable.SyncWithin(within))
 	return &system{spec: spec, engine: engine, stop: func() error { return nil }}, err
 }
 
