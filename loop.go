@@ -40,7 +40,7 @@ func ForEach[T, O any](ctx context.Context, name string, items []T, fn func(cont
 // task's name, and takes the options of a task too.
 //
 // With [Concurrency], the next item starts once the last is written, and items are
-// reported only once they are on disk. A power cut can so repeat up to 1,024 items
+// reported only once they are on disk. A power cut can so repeat up to 2,048 items
 // beyond those in flight. A killed process repeats only those in flight.
 func (t *Task[I, O]) Map(ctx context.Context, items []I, opts ...LoopOption) ([]O, error) {
 	c, err := t.configureMap(ctx, opts)
@@ -89,7 +89,7 @@ func (t *Task[I, O]) mapped(c *loopConfig) itemFunc[I, O] {
 			return t.fn(ctx, item.Value)
 		}
 		call := c.call
-		if call.Key, call.Seq, call.Aside = item.Key, item.Seq, item.Aside; item.Keyed() {
+		if call.Key, call.Seq, call.Receipt = item.Key, item.Seq, item.Receipt(); item.Keyed() {
 			call.HasInput = true
 			if call.Sum, err = t.fingerprint(s, item.Value, true); err != nil {
 				return out, err
@@ -108,10 +108,14 @@ func overSlice[T, O any](ctx context.Context, c *loopConfig, items []T, fn itemF
 	results := make([]O, len(items))
 	res, err := loop.Slice(ctx, c.Options, items, keyBy, func(ctx context.Context, s *runctx.Scope, item loop.Item[T]) error {
 		out, err := fn(ctx, s, item)
-		if err == nil {
-			results[item.Index] = out
+		if err != nil {
+			return err
 		}
-		return err
+		index := item.Index
+		return item.Report(func() error {
+			results[index] = out
+			return nil
+		})
 	})
 	switch {
 	case err == nil:
@@ -130,12 +134,18 @@ func overStream[T, O any](ctx context.Context, c *loopConfig, items iter.Seq2[st
 	var emitting sync.Mutex
 	res, err := loop.Stream(ctx, c.Options, items, func(ctx context.Context, s *runctx.Scope, item loop.Item[T]) error {
 		out, err := fn(ctx, s, item)
-		if err != nil || emit == nil {
+		if err != nil {
 			return err
 		}
-		emitting.Lock()
-		defer emitting.Unlock()
-		return emit(item.Label, out)
+		key := item.Label
+		return item.Report(func() error {
+			if emit == nil {
+				return nil
+			}
+			emitting.Lock()
+			defer emitting.Unlock()
+			return emit(key, out)
+		})
 	})
 	if err != nil {
 		return err

@@ -99,6 +99,8 @@ func (m *matcher) own() bool {
 func (h *History) matcherLocked(from Caller, c *Identity, change OnChange, into *Match) matcher {
 	h.calls++
 	m := matcher{History: h, Match: into, call: c, change: change, caller: from}
+	// Only the engine's own branches make calls with a Key.
+	m.known, m.onBranch = c.Key != "", c.Key != ""
 	m.scope, m.trail = from.Place()
 	m.task = h.taskLocked(m.scope, steppath.Name(c.Kind, c.Task))
 	if m.scope.parent != nil && !m.own() {

@@ -11,6 +11,7 @@ import (
 	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/internal/sched"
+	"github.com/durable/durable/internal/sched/goroutine"
 )
 
 // frame is a loop, a Parallel or a Race in progress: its records, and goroutines
@@ -99,6 +100,7 @@ func (f *frame) enter(ctx context.Context, key string, branch bool, reserved int
 	p.item.Parent = f.scope.Item
 	p.item.Recorded, _ = f.records.Has(key)
 	p.scope = runctx.Scope{Run: f.run, Names: &p.names, Trail: &p.trail, Branch: f.group.Inner, Item: &p.item}
+	p.scope.Branch.Self = goroutine.Self()
 	return p.scope.Into(ctx), &p.item
 }
 

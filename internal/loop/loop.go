@@ -39,8 +39,8 @@ type Item[T any] struct {
 	Label string
 	// Seq, if set, is that of the item's first record.
 	Seq int64
-	// Aside, if set, is the group in which the item may make room once its result is written.
-	Aside *sched.Group
+	// early is set for an item that may return before its result is on disk.
+	early *early
 	// byValue means that the item has no Label, and Key is made from Value.
 	byValue bool
 	// settled means that the item is a step whose outcome is recorded.
@@ -78,6 +78,8 @@ type loop[T any] struct {
 	// extra is how many more items start although a replayed failure has stopped the
 	// loop, or -1 if that is not known yet.
 	extra int
+
+	backlog backlog[T]
 
 	// state guards the rest, and the frame's note.
 	state sync.Mutex
@@ -231,8 +233,8 @@ func (l *loop[T]) dispatch(ctx context.Context, items iter.Seq2[Item[T], error])
 		if l.run != nil && item.byValue && !recorded && l.Concurrency > 1 {
 			item.Seq = l.records.Reserve()
 		}
-		if l.Map && l.Concurrency > 1 {
-			item.Aside = l.group
+		if l.run != nil && l.Map && l.Concurrency > 1 {
+			item.early = new(early)
 		}
 		l.group.Go(func() { l.process(ctx, item, recorded) })
 	}
@@ -301,9 +303,17 @@ func (l *loop[T]) process(ctx context.Context, item Item[T], recorded bool) {
 		}
 		returned = true
 	})
-	if !returned {
-		return
+	switch {
+	case !returned:
+	case item.Receipt().Unsynced():
+		l.reportLater(ctx, item)
+	default:
+		l.finish(ctx, &item, err, recorded, live)
 	}
+}
+
+// finish counts an item that has returned.
+func (l *loop[T]) finish(ctx context.Context, item *Item[T], err error, recorded, live bool) {
 	stopped := l.stoppedBy(ctx, err)
 	if stopped == nil {
 		l.meter.Count(err != nil, recorded && !live)

@@ -145,7 +145,7 @@ func (it *Item) Live() bool { return it.live.Load() }
 
 // Root returns the scope of the workflow's function.
 func (r *Run) Root() *Scope {
-	return &Scope{Run: r, Names: new(history.Scope), Trail: new(history.Trail), Branch: sched.Root, Item: &Item{Recorded: true}}
+	return &Scope{Run: r, Names: new(history.Scope), Trail: new(history.Trail), Branch: sched.Root(), Item: &Item{Recorded: true}}
 }
 
 // From returns the scope of a workflow's context. It returns nil outside a run, and

@@ -12,17 +12,24 @@ import (
 // Branch is a goroutine on which the engine runs the workflow's code.
 type Branch struct {
 	Mark goroutine.Mark
+	// Self, if set, is the goroutine's own number, which spares looking for the mark.
+	Self uintptr
 	// Seen means that the engine can tell when the branch waits: neither it nor any
 	// branch above it was started by the workflow itself.
 	Seen    bool
 	Contest *Contest
 }
 
-// Root is the branch of a workflow's function.
-var Root = Branch{Mark: goroutine.Root, Seen: true}
+// Root returns the branch of a workflow's function, which the caller is on.
+func Root() Branch { return Branch{Mark: goroutine.Root, Self: goroutine.Self(), Seen: true} }
 
 // Here reports whether the caller is on the branch.
-func (b Branch) Here() bool { return goroutine.Nearest() == b.Mark }
+func (b Branch) Here() bool {
+	if b.Self != 0 {
+		return b.Self == goroutine.Self()
+	}
+	return goroutine.Nearest() == b.Mark
+}
 
 // Group is the goroutines of a loop, a Parallel or a Race.
 type Group struct {
@@ -57,7 +64,7 @@ func NewGroup(s *Scheduler, caller Branch, limit int) *Group {
 		g.mu, g.inline, caller.Seen = &s.mu, g.inline && here, caller.Seen && here
 	}
 	if g.caller, g.Inner = caller, caller; !g.inline {
-		g.Inner.Mark = goroutine.Branch
+		g.Inner.Mark, g.Inner.Self = goroutine.Branch, 0
 		g.work, g.wake = make(chan func(), min(limit, 1024)), make(chan struct{}, 1)
 	}
 	return g
@@ -121,16 +128,9 @@ func (g *Group) wakesLocked() bool {
 	return true
 }
 
-// MaxAside is the most branches of a group that wait aside.
-const MaxAside = 1024
-
-// StepAside makes room for another branch, unless too many have, until [Group.StepBack].
-func (g *Group) StepAside() (stepped bool) {
+// StepAside makes room for another branch, until [Group.StepBack].
+func (g *Group) StepAside() {
 	g.mu.Lock()
-	if g.aside == MaxAside {
-		g.mu.Unlock()
-		return false
-	}
 	g.aside++
 	wakes := g.wakesLocked()
 	if wakes {
@@ -140,7 +140,6 @@ func (g *Group) StepAside() (stepped bool) {
 	if wakes {
 		g.wake <- struct{}{}
 	}
-	return true
 }
 
 // StepBack has a branch that was aside count again.

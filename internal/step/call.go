@@ -27,8 +27,8 @@ import (
 type Call struct {
 	history.Identity
 	env.Policy
-	// Aside, if set, is the call's place in a loop, which it may leave once its result is written.
-	Aside *sched.Group
+	// Receipt, if set, lets the call return once its result is written.
+	Receipt *Receipt
 	// question is set for a prompt, whose input it is.
 	question *Question
 }

@@ -109,7 +109,9 @@ func (l *Live) startOver() {
 // close lets identical calls, and a suspension, go ahead.
 func (l *Live) close() {
 	r := l.Run
-	l.end(env.StepStopped, r.Sched.Halted(), 0)
+	if !l.call.Receipt.Unsynced() {
+		l.end(env.StepStopped, r.Sched.Halted(), 0)
+	}
 	if l.Status == store.StepReopened {
 		l.match.Sum = l.call.Sum
 	}
@@ -230,42 +232,13 @@ func (l *Live) write(status store.StepStatus, output []byte, consume []int64) er
 		return err
 	}
 	l.wrote(status)
-	switch kind := l.call.Kind; {
-	case kind == steppath.Now, kind == steppath.UUID:
+	if kind := l.call.Kind; kind == steppath.Now || kind == steppath.UUID {
 		rec.Reseed()
-	case how == lifecycle.Written:
-		if l.call.Aside.StepAside() {
-			defer l.call.Aside.StepBack()
-		}
-		return rec.Sync()
+	}
+	if how == lifecycle.Written {
+		l.call.Receipt.live = l
 	}
 	return nil
-}
-
-// maxUnsynced is the largest result with which a loop's item waits aside for the disk.
-const maxUnsynced = 32 << 10
-
-func (l *Live) durability(status store.StepStatus, size int) lifecycle.Durability {
-	switch c, e := l.call, l.Run.Env; {
-	case status == store.StepStarted:
-		return lifecycle.Vital
-	case c.AtMostOnce:
-		return lifecycle.Strict
-	case c.Aside != nil && status == store.StepCompleted && size <= maxUnsynced && e.Syncer != nil && e.SyncWithin == 0:
-		return lifecycle.Written
-	default:
-		return lifecycle.Usual
-	}
-}
-
-// Reach is [Live.Gate] for a step that has an effect on another run, which must not
-// come of anything that a power cut could take back.
-func (l *Live) Reach(ctx context.Context) error {
-	if err := l.Gate(ctx); err != nil {
-		return err
-	}
-	rec := l.Run.Record
-	return cmp.Or(rec.FlushCarried(), rec.Sync(), rec.SyncSeed())
 }
 
 // wrote notes that a commit made by request has happened.
@@ -300,7 +273,9 @@ func (l *Live) settle() {
 
 func (l *Live) completed() {
 	l.Run.History.Pass(&l.match, history.Outcome{Mended: l.mending, Now: l.mending})
-	l.end(env.StepCompleted, nil, 0)
+	if !l.call.Receipt.Unsynced() {
+		l.end(env.StepCompleted, nil, 0)
+	}
 }
 
 // progressed forgives past crashes: the run is getting somewhere, and so are the
@@ -325,7 +300,9 @@ func Seal[O any](e *env.Env, v O) (data []byte, out O, err error) {
 	if data, err = codec.Encode(v); err == nil {
 		err = e.Fits(data)
 	}
-	if err == nil {
+	if err == nil && codec.Flat[O]() {
+		return data, v, nil
+	} else if err == nil {
 		out, err = codec.Decode[O](data)
 	}
 	return data, out, err

@@ -15,14 +15,14 @@ import (
 // Check returns an error if values of type T cannot come back from JSON whole,
 // whatever they hold. The answer is cached.
 func Check[T any]() error {
-	return verdictOf(place{t: reflect.TypeFor[T](), addressable: true}).err
+	return verdictFor[T]().err
 }
 
 // Dropped names the unexported data fields in T, which are not stored. Handles,
 // such as locks and functions, and fields tagged `json:"-"` are not listed. The
 // result is cached and shared: do not modify it.
 func Dropped[T any]() []string {
-	return verdictOf(place{t: reflect.TypeFor[T](), addressable: true}).dropped
+	return verdictFor[T]().dropped
 }
 
 // A place is a type together with what encoding/json makes of its position.
@@ -37,15 +37,29 @@ type verdict struct {
 	err      error
 	flaw     *flaw // err, without the name of the type
 	dropped  []string
+	flat *flat
 	userCode bool // decoding calls an unmarshaler that might keep or change its input
 }
 
 var (
 	verdicts sync.Map // place to *verdict
+	roots sync.Map // reflect.Type to *verdict, which is quicker to look up
 
 	timeType   = reflect.TypeFor[time.Time]()
 	numberType = reflect.TypeFor[json.Number]()
 )
+
+// verdictFor returns the verdict on a whole value.
+func verdictFor[T any]() *verdict {
+	t := reflect.TypeFor[T]()
+	if v, ok := roots.Load(t); ok {
+		return v.(*verdict)
+	}
+	v := *verdictOf(place{t: t, addressable: true})
+	v.flat = flatOf(t)
+	roots.Store(t, new(v))
+	return new(v)
+}
 
 func verdictOf(p place) *verdict {
 	if v, ok := verdicts.Load(p); ok {

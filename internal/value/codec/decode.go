@@ -77,9 +77,7 @@ func DecodeStrict[T any](data []byte) (T, error) {
 	return Decode[T](data)
 }
 
-func hasUserCode[T any]() bool {
-	return verdictOf(place{t: reflect.TypeFor[T](), addressable: true}).userCode
-}
+func hasUserCode[T any]() bool { return verdictFor[T]().userCode }
 
 func unmarshal(data []byte, into any) (err error) {
 	defer func() {
@@ -116,6 +114,8 @@ func decodeScalar[T any](data []byte) (v T, ok bool) {
 			}
 		}
 		*p, ok = string(text), utf8.Valid(text)
+	default:
+		return decodeFlat[T](data)
 	}
 	return v, ok
 }

@@ -62,7 +62,7 @@ type writer struct {
 	queue   []*op
 	leading bool
 	closed  bool
-	// crowd is how many callers were writing when the last batch ended.
+	// crowd is how many callers have lately been writing at once.
 	crowd int
 	// syncTime is how long the last commit took that waited for the disk. It is the leader's.
 	syncTime time.Duration
@@ -278,7 +278,7 @@ func (w *writer) putBack(ops []*op) {
 // leave wakes the ops that the leader has committed, and passes the lead on.
 func (w *writer) leave(done []*op) {
 	w.mu.Lock()
-	w.crowd = 1 + len(done) + len(w.queue)
+	w.crowd = max(1+len(done)+len(w.queue), w.crowd-1-w.crowd/16)
 	var next *op
 	if w.leading = len(w.queue) > 0; w.leading {
 		next = w.queue[0]

@@ -1,0 +1,6 @@
+//go:build !gc || purego || !(amd64 || arm64)
+
+package goroutine
+
+// Self returns zero, because this processor has no quick way to tell goroutines apart.
+func Self() uintptr { return 0 }
