@@ -12,6 +12,7 @@ import (
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/history/steppath"
 	"github.com/durable/durable/internal/lifecycle"
+	"github.com/durable/durable/internal/order"
 	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/internal/value/errrec"
 	"github.com/durable/durable/store"
@@ -67,7 +68,7 @@ func inOrder(undos []runctx.Undo) []runctx.Undo {
 			}
 			return 1, -u.Seq
 		}
-		slices.SortStableFunc(undos, func(a, b runctx.Undo) int {
+		order.By(undos, func(a, b runctx.Undo) int {
 			aGroup, aSeq := place(a)
 			bGroup, bSeq := place(b)
 			return cmp.Or(aGroup-bGroup, cmp.Compare(aSeq, bSeq))

@@ -1,9 +1,9 @@
 package history
 
 import (
-	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history/record"
@@ -57,27 +57,23 @@ func (h *History) ItemFailures() []int64 {
 	return slices.Compact(slices.Sorted(slices.Values(h.items)))
 }
 
-const quoted = `("(?:[^"\\]|\\.)*")`
-
-// The texts of a step's error and of a loop's.
-var (
-	stepText = regexp.MustCompile(`run ` + quoted + `: step ` + quoted + ` failed`)
-	loopText = regexp.MustCompile(`\d+ of \d+ in ` + quoted + ` failed`)
-)
-
 // quotes returns the names of a run's steps, and of loops, whose errors a text holds.
 func quotes(runID, text string) (steps, loops []string) {
-	for _, m := range stepText.FindAllStringSubmatch(text, -1) {
-		if name, err := strconv.Unquote(m[2]); err == nil && m[1] == strconv.Quote(runID) {
-			steps = append(steps, name)
+	return failedAfter(text, "run "+strconv.Quote(runID)+": step "), failedAfter(text, " in ")
+}
+
+// failedAfter returns each quoted name that comes between a lead and the word "failed".
+func failedAfter(text, lead string) (names []string) {
+	for {
+		var found bool
+		if _, text, found = strings.Cut(text, lead); !found {
+			return names
+		}
+		quoted, _ := strconv.QuotedPrefix(text)
+		if name, err := strconv.Unquote(quoted); err == nil && strings.HasPrefix(text[len(quoted):], " failed") {
+			names = append(names, name)
 		}
 	}
-	for _, m := range loopText.FindAllStringSubmatch(text, -1) {
-		if name, err := strconv.Unquote(m[1]); err == nil {
-			loops = append(loops, name)
-		}
-	}
-	return steps, loops
 }
 
 // Blame returns, in order, the Seqs of the failures that an error wraps or, if it

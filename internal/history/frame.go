@@ -11,6 +11,7 @@ import (
 
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/history/steppath"
+	"github.com/durable/durable/internal/order"
 	"github.com/durable/durable/store"
 )
 
@@ -39,7 +40,7 @@ func (h *History) OpenFrame(from Caller, name string) (*Frame, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	f := &Frame{h: h}
-	m := h.matcherLocked(from, &Identity{Kind: steppath.At, Task: name}, Reject, &f.call)
+	m := h.matcherLocked(from, &Identity{Kind: steppath.At, Task: name}, Reject)
 	t := m.task
 	if !m.counts(&t.numbered) {
 		return nil, unordered("loop", name, "its own Scope")
@@ -65,6 +66,7 @@ func (h *History) OpenFrame(from Caller, name string) (*Frame, error) {
 	case !m.own():
 		m.Tag.Marks = Loose
 	}
+	f.call = m.Match
 	return f, nil
 }
 
@@ -213,7 +215,7 @@ func (f *Frame) Keys(ctx context.Context) ([]string, error) {
 		detail, _ := record.OfStep(&rec) // Damage shows when the step is called.
 		first[keys[i]] = cmp.Or(detail.First, detail.Begun, seq)
 	}
-	slices.SortStableFunc(keys, func(a, b string) int { return cmp.Compare(first[a], first[b]) })
+	order.By(keys, func(a, b string) int { return cmp.Compare(first[a], first[b]) })
 	return keys, nil
 }
 

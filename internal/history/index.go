@@ -3,13 +3,14 @@ package history
 import (
 	"cmp"
 	"hash/maphash"
-	"slices"
 	"sort"
+
+	"github.com/durable/durable/internal/order"
 )
 
 // index is the loaded records. A run may have millions, so it is mostly sorted
 // slices without pointers, keyed by hashes. The hashes are seeded anew for each
-// index, and a step's has 128 bits.
+// index, and a step's has 96 bits within its group.
 type index struct {
 	seeds   [2]maphash.Seed
 	entries []entry // by group, then ID, then Seq
@@ -30,14 +31,20 @@ type index struct {
 }
 
 // hash stands for a path.
-type hash [2]uint64
+type hash [3]uint32
+
+// Brief is the start of a fingerprint, which is enough to notice that an input has changed.
+type Brief [8]byte
+
+// BriefOf returns that of a fingerprint.
+func BriefOf(sum [16]byte) Brief { return Brief(sum[:8]) }
 
 // entry is one record. History.mu guards its flags.
 type entry struct {
 	group uint64
-	id    hash
 	seq   int64
-	sum   [16]byte
+	id    hash
+	sum   Brief
 	at    uint32 // the output's place in index.outputs
 	size  uint16 // zero if the output is not in memory
 	flags flags
@@ -88,7 +95,8 @@ type contents struct {
 func (x *index) Len() int { return len(x.entries) }
 
 func (x *index) hash(s string) hash {
-	return hash{maphash.String(x.seeds[0], s), maphash.String(x.seeds[1], s)}
+	first := maphash.String(x.seeds[0], s)
+	return hash{uint32(first >> 32), uint32(first), uint32(maphash.String(x.seeds[1], s))}
 }
 
 func (x *index) short(s string) uint64 { return maphash.String(x.seeds[0], s) }
@@ -117,7 +125,7 @@ func (x *index) inGroup(group uint64) []entry {
 // withID returns the records of a group that have one path, oldest first. There
 // are several only if a call was cut off and then made again.
 func withID(group []entry, id hash) []entry {
-	i := near(len(group), id[0], func(i int) uint64 { return group[i].id[0] })
+	i := near(len(group), uint64(id[0])<<32, func(i int) uint64 { return uint64(group[i].id[0]) << 32 })
 	for i < len(group) && group[i].id[0] == id[0] && group[i].id != id {
 		i++
 	}
@@ -150,7 +158,7 @@ func inOrder(group []entry) []*entry {
 	for i := range all {
 		all[i] = &group[i]
 	}
-	slices.SortFunc(all, func(a, b *entry) int { return cmp.Compare(a.seq, b.seq) })
+	order.By(all, func(a, b *entry) int { return cmp.Compare(a.seq, b.seq) })
 	return all
 }
 

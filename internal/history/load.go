@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/durable/durable/internal/history/steppath"
+	"github.com/durable/durable/internal/order"
 	"github.com/durable/durable/store"
 )
 
@@ -21,7 +22,7 @@ const (
 	// smallOutput is the largest result that is read before a call asks for it.
 	smallOutput = 2 << 10
 	// outputBudget bounds the results that are kept in memory.
-	outputBudget = 24 << 20
+	outputBudget = 28 << 20
 )
 
 // Load reads the run's checkpoints. Past the first page, two readers take half each.
@@ -109,11 +110,10 @@ func (l *loader) add(page []store.Step) {
 func (l *loader) index(step *store.Step, e *entry) {
 	scope, name, key := steppath.Split(step.Path)
 	e.group, e.id, e.seq = l.short(step.Path[:len(scope)+len(name)]), l.hash(step.Path), step.Seq
-	var tag Tag
-	e.sum, tag = DecodeTag(step.Fingerprint)
-	e.marks = tag.Marks
+	sum, tag := DecodeTag(step.Fingerprint)
+	e.sum, e.marks = BriefOf(sum), tag.Marks
 	if sum, ok := steppath.Sum(key); ok {
-		e.sum, e.flags = sum, byInput
+		e.sum, e.flags = BriefOf(sum), byInput
 	}
 	if step.Status == store.StepCompleted {
 		e.flags |= completed
@@ -198,8 +198,8 @@ func (l *loader) sort() {
 		switch {
 		case a.group != b.group:
 			return cmp.Compare(a.group, b.group)
-		case a.id[0] != b.id[0]:
-			return cmp.Compare(a.id[0], b.id[0])
+		case a.id != b.id:
+			return slices.Compare(a.id[:], b.id[:])
 		}
 		return cmp.Compare(a.seq, b.seq)
 	})
@@ -207,7 +207,7 @@ func (l *loader) sort() {
 		return cmp.Or(cmp.Compare(a.parent, b.parent), cmp.Compare(a.child, b.child), cmp.Compare(a.seq, b.seq))
 	})
 	l.nests = slices.CompactFunc(l.nests, func(a, b nest) bool { return a.child == b.child })
-	slices.SortFunc(l.links, func(a, b link) int { return cmp.Or(cmp.Compare(a.after, b.after), cmp.Compare(a.seq, b.seq)) })
+	order.By(l.links, func(a, b link) int { return cmp.Or(cmp.Compare(a.after, b.after), cmp.Compare(a.seq, b.seq)) })
 	for i := range l.links {
 		k := &l.links[i]
 		same := withID(l.inGroup(k.group), k.id)

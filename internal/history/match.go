@@ -49,7 +49,7 @@ type Match struct {
 	// Stored means that a record exists at Seq, with the fingerprint Sum, and Written
 	// that this execution wrote it.
 	Stored, Written bool
-	Sum             [16]byte
+	Sum             Brief
 	// Output is the record's result, if it has one and that is in memory.
 	Output []byte
 	// Replaces is the Seq of a record that was made for another input.
@@ -80,7 +80,7 @@ type Match struct {
 // matcher is one call being matched, under History.mu.
 type matcher struct {
 	*History
-	*Match
+	Match
 	call   *Identity
 	change OnChange
 	caller Caller
@@ -96,9 +96,9 @@ func (m *matcher) own() bool {
 	return m.onBranch
 }
 
-func (h *History) matcherLocked(from Caller, c *Identity, change OnChange, into *Match) matcher {
+func (h *History) matcherLocked(from Caller, c *Identity, change OnChange) matcher {
 	h.calls++
-	m := matcher{History: h, Match: into, call: c, change: change, caller: from}
+	m := matcher{History: h, call: c, change: change, caller: from}
 	// Only the engine's own branches make calls with a Key.
 	m.known, m.onBranch = c.Key != "", c.Key != ""
 	m.scope, m.trail = from.Place()
@@ -112,10 +112,10 @@ func (h *History) matcherLocked(from Caller, c *Identity, change OnChange, into 
 // Match finds the record that belongs to a call, and claims it. An error means
 // that the history does not fit the code. cut means that the call's context has
 // ended, so that the call starts nothing.
-func (h *History) Match(from Caller, c *Identity, change OnChange, cut bool) (found Match, err error) {
+func (h *History) Match(from Caller, c *Identity, change OnChange, cut bool) (_ Match, err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	m, before := h.matcherLocked(from, c, change, &found), h.unclaimed
+	m, before := h.matcherLocked(from, c, change), h.unclaimed
 	switch {
 	case c.Key != "":
 		err = m.byKey(m.task.prefix + c.Key)
@@ -126,8 +126,8 @@ func (h *History) Match(from Caller, c *Identity, change OnChange, cut bool) (fo
 	default:
 		err = m.byNumber()
 	}
-	found.Last = before > 0 && h.unclaimed == 0
-	return found, err
+	m.Last = before > 0 && h.unclaimed == 0
+	return m.Match, err
 }
 
 // take gives the call a record.
@@ -164,25 +164,25 @@ func (m *matcher) takeOrStart(e *entry) {
 func (m *matcher) byKey(path string) error {
 	t, c := m.task, m.call
 	m.Path, m.id = path, m.hash(path)
-	if landed, flying := t.flying[m.id]; flying {
-		if landed == nil {
-			landed = make(chan struct{})
-			t.flying[m.id] = landed
+	if done, flying := t.flying[m.id]; flying {
+		if done == nil {
+			done = make(chan struct{})
+			t.flying[m.id] = done
 		}
-		m.Shared = landed
+		m.Shared = done
 		return nil
 	}
 
 	var e *entry
 	last := t.landed[m.id]
-	if last.seq != 0 {
+	if last.seq() != 0 {
 		m.Repeat = true
 	} else if e = m.nextWithID(); e != nil {
-		last, m.Repeat = landing{e.seq, e.sum}, e.is(claimed)
+		last, m.Repeat = landed(e.seq, e.sum), e.is(claimed)
 		m.claimLocked(t, e)
 	}
 	// A step without an outcome to protect may have had its input mended.
-	changed := last.seq != 0 && c.HasInput && last.sum != c.Sum && (e == nil || !e.is(reopened|stopped))
+	changed := last.seq() != 0 && c.HasInput && last.sum != BriefOf(c.Sum) && (e == nil || !e.is(reopened|stopped))
 	switch {
 	case changed && c.Depends && m.Repeat:
 		return fault.Describe(fmt.Sprintf("step %q is called twice, with other values in DependsOn, so each call would replace the other on "+
@@ -190,10 +190,10 @@ func (m *matcher) byKey(path string) error {
 	case changed && m.change == Reject:
 		return m.inputChanged(path, "was recorded with another input; give it a StepID that names the item")
 	case changed && m.change == Reset:
-		m.Repeat, m.Replaces, m.replaced = false, last.seq, last
+		m.Repeat, m.Replaces, m.replaced = false, last.seq(), last
 		m.start()
-	case e == nil && last.seq != 0:
-		m.Seq, m.Stored, m.Written, m.Sum = last.seq, true, true, last.sum
+	case e == nil && last.seq() != 0:
+		m.Seq, m.Stored, m.Written, m.Sum = last.seq(), true, true, last.sum
 	default:
 		m.takeOrStart(e)
 	}
@@ -231,12 +231,12 @@ func (h *History) Land(m *Match, cut bool) {
 	case cut:
 		delete(t.landed, m.id)
 	case m.Stored:
-		put(&t.landed, m.id, landing{m.Seq, m.Sum})
+		put(&t.landed, m.id, landed(m.Seq, m.Sum))
 	default:
 		put(&t.landed, m.id, m.replaced)
 	}
-	if landed := m.task.flying[m.id]; landed != nil {
-		close(landed)
+	if done := m.task.flying[m.id]; done != nil {
+		close(done)
 	}
 	delete(m.task.flying, m.id)
 }
@@ -338,7 +338,7 @@ func (m *matcher) byInput(cut bool) error {
 		return nil
 	}
 	switch e = m.spareHere(); {
-	case e == nil, m.change == Reject && slices.ContainsFunc(t.recorded, func(e entry) bool { return e.spare() && e.sum == c.Sum }):
+	case e == nil, m.change == Reject && slices.ContainsFunc(t.recorded, func(e entry) bool { return e.spare() && e.sum == BriefOf(c.Sum) }):
 		m.start()
 	case m.change == Reject:
 		return m.inputChanged(t.prefix, fmt.Sprintf("is called with an input that matches none of its %d unclaimed checkpoints; "+

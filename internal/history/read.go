@@ -23,6 +23,8 @@ type reader struct {
 	window []store.Step
 	// last is the Seq that was last asked for.
 	last int64
+	// credit falls with each window that is read, and rises with each step that is asked for.
+	credit int
 }
 
 const windowSize = 512
@@ -45,7 +47,9 @@ func (r *reader) fromWindow(ctx context.Context, seq int64) (step store.Step, ok
 	}
 	i, ok := find()
 	// For calls in no order, a window would be read for every step.
-	if inOrder := max(seq-r.last, r.last-seq) < windowSize/2; !ok && inOrder {
+	r.credit = min(r.credit+1, windowSize)
+	if inOrder := max(seq-r.last, r.last-seq) < windowSize/2; !ok && inOrder && r.credit > 0 {
+		r.credit -= windowSize / 4
 		r.window, err = r.store.Steps(ctx, store.StepsRequest{
 			RunID: r.runID, After: max(0, seq-windowSize/4), Limit: windowSize, MaxOutput: smallOutput,
 		})

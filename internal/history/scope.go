@@ -1,6 +1,7 @@
 package history
 
 import (
+	"encoding/binary"
 	"math"
 
 	"github.com/durable/durable/internal/history/steppath"
@@ -86,11 +87,20 @@ type series struct {
 	from    source
 }
 
-// landing is where a call left its record. A zero seq means that it left none.
+// landing is where a call left its record. A zero Seq means that it left none. A run may
+// hold millions, so it is made of bytes, which need no padding beside a hash.
 type landing struct {
-	seq int64
-	sum [16]byte
+	at  [8]byte
+	sum Brief
 }
+
+func landed(seq int64, sum Brief) landing {
+	l := landing{sum: sum}
+	binary.LittleEndian.PutUint64(l.at[:], uint64(seq))
+	return l
+}
+
+func (l landing) seq() int64 { return int64(binary.LittleEndian.Uint64(l.at[:])) }
 
 func (h *History) taskLocked(s *Scope, name string) *task {
 	t := s.tasks[name]

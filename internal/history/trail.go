@@ -231,7 +231,9 @@ func (m *Match) Stale() bool {
 
 // search is one look for the record that stood where a call stands.
 type search struct {
-	*matcher
+	*History
+	position
+	call *Identity
 	fits func(*link) bool
 	// from is where it starts, and budget how many records it may still pass over.
 	from   junction
@@ -246,7 +248,7 @@ func (m *matcher) follow(fits func(*link) bool) (found *link, passed *entry) {
 	}
 	for _, skip := range [...]int{0, maxSkipped + m.trail.redone} {
 		for _, j := range slices.Backward(m.trail.open) {
-			s := search{m, fits, j, skip}
+			s := search{m.History, m.position, m.call, fits, j, skip}
 			if found, passed = s.after(j.anchor); found != nil && j.failure != nil {
 				return found, passed
 			} else if found != nil {
@@ -284,7 +286,7 @@ func (s *search) after(anchor uint64) (found *link, passed *entry) {
 // again is harmless, and cutting a sleep short is not.
 func (s *search) sameSleep(e *entry) bool {
 	failure := s.from.failure
-	return s.call.Kind != steppath.Sleep || failure == nil || failure.before <= 1 && e.sum == s.call.Sum
+	return s.call.Kind != steppath.Sleep || failure == nil || failure.before <= 1 && e.sum == BriefOf(s.call.Sum)
 }
 
 // beginsItem reports whether a record is taken to belong to another item of a plain
@@ -328,7 +330,8 @@ func (m *matcher) number(s *series, at func(n int) (*entry, int64)) (int, *entry
 		s.n++
 		return int(s.n), e, nil
 	}
-	fits := func(k *link) bool { return k.number > 0 && k.entry.is(byInput) == m.call.HasInput }
+	hasInput := m.call.HasInput
+	fits := func(k *link) bool { return k.number > 0 && k.entry.is(byInput) == hasInput }
 	if k, passed := m.follow(fits); k != nil {
 		if passed != nil {
 			t.passed = passed
@@ -359,8 +362,9 @@ func (m *matcher) reusesReopened() bool { return m.change == Reuse && m.retried 
 // spareHere returns the spare record that a call with another input would have
 // got, or nil if there is none where the call stands.
 func (m *matcher) spareHere() *entry {
+	reuses := m.reusesReopened()
 	fits := func(e *entry) bool {
-		return e.spare() || m.reusesReopened() && e.flags&(byInput|reopened|claimed) == byInput|reopened && e.marks&Loose == 0
+		return e.spare() || reuses && e.flags&(byInput|reopened|claimed) == byInput|reopened && e.marks&Loose == 0
 	}
 	if !m.trail.detour {
 		// A failure moves its record to the end, so only the links say whose turn it is:

@@ -23,10 +23,11 @@ func (h *History) Owe(from Caller, c *Identity, change OnChange) (found Match) {
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	m, before := h.matcherLocked(from, c, change, &found), h.unclaimed
+	m, before := h.matcherLocked(from, c, change), h.unclaimed
 	t := m.task
 	m.trail = new(Trail) // An undo is no step of the branch that registers it.
 	defer func() {
+		found = m.Match
 		if found.Last = before > 0 && h.unclaimed == 0; !found.Stored && !found.Repeat {
 			found.Tag, found.Owed = Tag{}, true
 			put(&h.unrecorded, t.group, true)
@@ -38,13 +39,13 @@ func (h *History) Owe(from Caller, c *Identity, change OnChange) (found Match) {
 		id, e := h.hash(m.Path), h.find(t, m.Path)
 		last, again := t.landed[id]
 		switch {
-		case again && (last.sum == c.Sum || change == Reuse):
-			m.Seq, m.Repeat = last.seq, true
-			return found
-		case !again && (e == nil || e.sum == c.Sum || change != Reject || e.is(reopened)):
+		case again && (last.sum == BriefOf(c.Sum) || change == Reuse):
+			m.Seq, m.Repeat = last.seq(), true
+			return m.Match
+		case !again && (e == nil || e.sum == BriefOf(c.Sum) || change != Reject || e.is(reopened)):
 			m.takeOrStart(e)
-			put(&t.landed, id, landing{m.Seq, c.Sum})
-			return found
+			put(&t.landed, id, landed(m.Seq, BriefOf(c.Sum)))
+			return m.Match
 		}
 	}
 	s := t.inputs[c.Sum]
@@ -61,7 +62,7 @@ func (h *History) Owe(from Caller, c *Identity, change OnChange) (found Match) {
 		e = t.first(func(e *entry) bool { return e.is(byInput) && (e.is(reopened) || change != Reject && !e.is(stopped)) })
 	}
 	m.takeOrStart(e)
-	return found
+	return m.Match
 }
 
 // Missing returns, in order, the Seqs of the undos that an earlier execution

@@ -15,6 +15,7 @@ import (
 	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/history/steppath"
+	"github.com/durable/durable/internal/order"
 	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/internal/step"
 )
@@ -100,7 +101,7 @@ func (f *fan) result(failFast bool) (Result, error) {
 	if f.outside != nil && (!failFast || len(f.failed) == 0) {
 		return Result{}, f.outside
 	}
-	slices.SortFunc(f.failed, func(a, b Failure) int { return a.Index - b.Index })
+	order.By(f.failed, func(a, b Failure) int { return a.Index - b.Index })
 	return Result{f.name, len(f.branches), f.failed}, nil
 }
 

@@ -7,12 +7,12 @@ import (
 	"context"
 	"fmt"
 	"iter"
-	"slices"
 	"sync"
 
 	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/lifecycle"
+	"github.com/durable/durable/internal/order"
 	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/internal/sched"
 	"github.com/durable/durable/internal/step"
@@ -159,7 +159,7 @@ func (l *loop[T]) start(ctx context.Context, total int, items iter.Seq2[Item[T],
 	if failedFast := !l.KeepGoing && len(l.failed) > 0; !failedFast && (!whole || l.outside != nil) {
 		return res, cmp.Or(l.outside, l.stoppedFromOutside(ctx))
 	}
-	slices.SortFunc(l.failed, func(a, b Failure) int { return a.Index - b.Index })
+	order.By(l.failed, func(a, b Failure) int { return a.Index - b.Index })
 	res.Failed = l.failed
 	return res, nil
 }

@@ -13,7 +13,7 @@ import (
 type Branch struct {
 	Mark goroutine.Mark
 	// Self, if set, is the goroutine's own number, which spares looking for the mark.
-	Self uintptr
+	Self uint64
 	// Seen means that the engine can tell when the branch waits: neither it nor any
 	// branch above it was started by the workflow itself.
 	Seen    bool

@@ -113,7 +113,7 @@ func (l *Live) close() {
 		l.end(env.StepStopped, r.Sched.Halted(), 0)
 	}
 	if l.Status == store.StepReopened {
-		l.match.Sum = l.call.Sum
+		l.match.Sum = history.BriefOf(l.call.Sum)
 	}
 	r.History.Land(&l.match, l.Status == store.StepStopped)
 	r.Sched.Leave(&l.Step)
@@ -244,7 +244,7 @@ func (l *Live) write(status store.StepStatus, output []byte, consume []int64) er
 // wrote notes that a commit made by request has happened.
 func (l *Live) wrote(status store.StepStatus) {
 	m := &l.match
-	l.Status, m.Stored, m.Sum, m.Replaces = status, true, l.call.Sum, 0
+	l.Status, m.Stored, m.Sum, m.Replaces = status, true, history.BriefOf(l.call.Sum), 0
 }
 
 // Note records that the step is under way.

@@ -79,8 +79,15 @@ func Nearest() Mark {
 	}
 }
 
-// ID returns the number of the calling goroutine. It takes microseconds.
+// ID returns the number of the calling goroutine. Without [Self], it takes microseconds.
 func ID() uint64 {
+	if id := Self(); id != 0 {
+		return id
+	}
+	return fromStack()
+}
+
+func fromStack() uint64 {
 	var buf [40]byte
 	line := bytes.TrimPrefix(buf[:runtime.Stack(buf[:], false)], []byte("goroutine "))
 	digits, _, _ := bytes.Cut(line, []byte(" "))

@@ -2,8 +2,8 @@
 
 #include "textflag.h"
 
-// func Self() uintptr
-TEXT ·Self(SB), NOSPLIT, $0-8
+// func current() unsafe.Pointer
+TEXT ·current(SB), NOSPLIT, $0-8
 	MOVQ (TLS), AX
 	MOVQ AX, ret+0(FP)
 	RET

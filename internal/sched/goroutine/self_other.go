@@ -3,4 +3,4 @@
 package goroutine
 
 // Self returns zero, because this processor has no quick way to tell goroutines apart.
-func Self() uintptr { return 0 }
+func Self() uint64 { return 0 }

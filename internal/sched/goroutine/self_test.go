@@ -8,9 +8,9 @@ import (
 )
 
 func TestSelfIsOneGoroutinesWhateverItsStackDoes(t *testing.T) {
-	mine, other := Self(), make(chan uintptr)
-	var descend func(int) uintptr
-	descend = func(depth int) uintptr {
+	mine, other := Self(), make(chan uint64)
+	var descend func(int) uint64
+	descend = func(depth int) uint64 {
 		if depth == 0 {
 			runtime.GC()
 			return Self()
@@ -20,4 +20,5 @@ func TestSelfIsOneGoroutinesWhateverItsStackDoes(t *testing.T) {
 	assert.Equal(t, mine, descend(10_000))
 	go func() { other <- Self() }()
 	assert.Equal(t, mine == 0, mine == <-other)
+	assert.Equal(t, fromStack(), ID())
 }

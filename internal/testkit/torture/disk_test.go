@@ -78,6 +78,14 @@ func (d *disk) intercept(before func(op diskOp, grows bool) error) {
 	d.before = before
 }
 
+// forget does what Linux does when a sync fails: the writes stay readable, and no later
+// sync puts them on the disk. The caller holds mu.
+func (d *disk) forget() {
+	for _, f := range d.files {
+		f.pending = nil
+	}
+}
+
 // sector is the unit that a power cut tears writes into.
 const sector = 512
 

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/durable/durable/internal/order"
 	"github.com/durable/durable/internal/value/codec/shape"
 )
 
@@ -97,7 +98,7 @@ func (made planner) plan(t reflect.Type) *plan {
 			}
 		}
 		disambiguate(p.fields)
-		slices.SortFunc(p.fields, func(a, b field) int { return strings.Compare(a.name, b.name) })
+		order.By(p.fields, func(a, b field) int { return strings.Compare(a.name, b.name) })
 	}
 	return p
 }

@@ -5,19 +5,32 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/durable/durable/store"
 )
 
 // Commit implements [store.Store].
 func (s *Store) Commit(ctx context.Context, req store.CommitRequest) error {
-	err := s.checkCommit(&req)
+	c := commits.Get().(*commitOp)
+	c.req, c.op = req, op{commit: &c.req, lazy: req.Unsynced && !req.Release}
+	err := s.checkCommit(&c.req)
 	if err == nil {
-		err = s.write(ctx, &op{commit: &req, lazy: req.Unsynced && !req.Release})
+		err = s.write(ctx, &c.op)
 	}
-	s.endCommit(&req, err)
+	s.endCommit(&c.req, err)
+	*c = commitOp{}
+	commits.Put(c)
 	return err
 }
+
+// commitOp is the commonest op with its request. Nothing refers to one once it is written.
+type commitOp struct {
+	op
+	req store.CommitRequest
+}
+
+var commits = sync.Pool{New: func() any { return new(commitOp) }}
 
 func (s *Store) checkCommit(req *store.CommitRequest) error {
 	if err := s.check(context.Background()); err != nil {

@@ -3,9 +3,9 @@ package sqlstore
 import (
 	"cmp"
 	"context"
-	"slices"
 	"time"
 
+	"github.com/durable/durable/internal/order"
 	"github.com/durable/durable/store"
 )
 
@@ -54,7 +54,7 @@ FROM @runs {by runs_listed} WHERE status IN `+unfinishedStatuses+` AND owner IS 
 	for _, c := range counts {
 		list = append(list, c)
 	}
-	slices.SortFunc(list, func(x, y store.Count) int {
+	order.By(list, func(x, y store.Count) int {
 		return cmp.Or(cmp.Compare(x.Workflow, y.Workflow), cmp.Compare(x.Queue, y.Queue), cmp.Compare(x.Status, y.Status))
 	})
 	return list, nil

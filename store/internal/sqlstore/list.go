@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/durable/durable/internal/order"
 	"github.com/durable/durable/store"
 )
 
@@ -59,7 +60,7 @@ func (l *listing) byID() error {
 		return err
 	}
 	found = slices.DeleteFunc(found, func(r record) bool { return !r.place().before(l.below) })
-	slices.SortFunc(found, func(x, y record) int { return newestFirst(x.place(), y.place()) })
+	order.By(found, func(x, y record) int { return newestFirst(x.place(), y.place()) })
 	return l.admit(found)
 }
 
@@ -222,7 +223,7 @@ func (l *listing) propose(sources []source, n int) ([]proposal, error) {
 		if err := l.tx.Flush(); err != nil {
 			return nil, err
 		}
-		slices.SortFunc(found, func(x, y proposal) int { return newestFirst(x.place, y.place) })
+		order.By(found, func(x, y proposal) int { return newestFirst(x.place, y.place) })
 		if found = slices.Compact(found); len(found) >= n {
 			found, from = found[:n], found[n-1].created
 		}

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/durable/durable/internal/order"
 	"github.com/durable/durable/store"
 )
 
@@ -238,7 +239,7 @@ WHERE phase = 2 AND workflow = $1 AND queue = $2 AND lane = $3 ORDER BY priority
 		}, Text(l.workflow), Text(l.first.queue), Int(l.id), Int(depth))
 	}
 	err := p.tx.Flush()
-	slices.SortFunc(candidates, func(x, y candidate) int {
+	order.By(candidates, func(x, y candidate) int {
 		return cmp.Or(cmp.Compare(y.priority, x.priority), cmp.Compare(x.created, y.created), cmp.Compare(x.num, y.num))
 	})
 	return candidates, err

@@ -114,7 +114,12 @@ func (b *batch) insertSteps() {
 	b.steps = nil
 
 	statements := insertStatements()
-	args := make([]Value, 0, stepWidth*min(len(steps), 1<<(len(statements)-1)))
+	room := arguments.Get().(*[stepWidth << 5]Value)
+	args, used := room[:0], stepWidth*min(len(steps), 1<<5)
+	defer func() {
+		clear(room[:used])
+		arguments.Put(room)
+	}()
 	for len(steps) > 0 {
 		size := min(bits.Len(uint(len(steps))), len(statements)) - 1
 		args = args[:0]
@@ -125,6 +130,9 @@ func (b *batch) insertSteps() {
 		steps = steps[1<<size:]
 	}
 }
+
+// arguments holds room for those of the longest of insertStatements.
+var arguments = sync.Pool{New: func() any { return new([stepWidth << 5]Value) }}
 
 func compareSteps(x, y runStep) int {
 	switch {

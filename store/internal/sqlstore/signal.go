@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/durable/durable/internal/order"
 	"github.com/durable/durable/store"
 )
 
@@ -67,7 +68,7 @@ func (s *Store) Signals(ctx context.Context, req store.SignalsRequest) ([]store.
 	if err != nil {
 		return nil, err
 	}
-	slices.SortFunc(signals, func(x, y store.Signal) int { return cmp.Compare(x.ID, y.ID) })
+	order.By(signals, func(x, y store.Signal) int { return cmp.Compare(x.ID, y.ID) })
 	return signals, nil
 }
 

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/durable/durable/internal/order"
 	"github.com/durable/durable/store"
 )
 
@@ -38,7 +39,7 @@ func (s *Store) Steps(ctx context.Context, req store.StepsRequest) ([]store.Step
 		return nil, err
 	}
 	if len(statuses) > 1 {
-		slices.SortFunc(page.steps, func(x, y store.Step) int { return cmp.Compare(x.Seq, y.Seq) })
+		order.By(page.steps, func(x, y store.Step) int { return cmp.Compare(x.Seq, y.Seq) })
 		if req.Reverse {
 			slices.Reverse(page.steps)
 		}
