@@ -132,7 +132,9 @@ func (c *claimant) script(ctx context.Context, e *durable.Engine) error {
 	c.claim(delivered, 0, `durable_signals WHERE run_id = 'second'`)
 	uncancelled := e.Cancel(ctx, "second", "enough")
 	c.claim(delivered, 0, `durable_runs WHERE id = 'second' AND status = 'cancelled'`)
-	return errors.Join(err, unstarted, unsent, uncancelled, e.PauseQueue(ctx, "last"))
+	// One more write, so that there is a cut after the last claim.
+	_, last := w.Start(ctx, e, "third")
+	return errors.Join(err, unstarted, unsent, uncancelled, last)
 }
 
 // unsyncing is a store whose Sync does nothing.
