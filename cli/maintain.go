@@ -135,3 +135,8 @@ func (p *program) copy(ctx context.Context, from, to address) error {
 	}
 	return err
 }
+
+// fileCommands look after the database as a whole.
+func (p *program) fileCommands() []*cobra.Command {
+	return []*cobra.Command{p.checkCommand(), p.backupCommand()}
+}

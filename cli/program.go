@@ -59,6 +59,9 @@ func (p *program) root() *cobra.Command {
 	root.PersistentPreRun = func(*cobra.Command, []string) { p.dbGiven = flags.Changed("db") }
 
 	group := func(title string, commands ...*cobra.Command) {
+		if len(commands) == 0 {
+			return
+		}
 		root.AddGroup(&cobra.Group{ID: title, Title: title})
 		for _, c := range commands {
 			c.GroupID = title
@@ -72,10 +75,11 @@ func (p *program) root() *cobra.Command {
 		}
 		group("Execute:", p.runCommand(), p.resumeCommand(), p.startCommand(), p.serveCommand(), p.scheduleCommand())
 	}
+	group("Run without writing Go:", append(p.scriptCommands(), p.relayCommands()...)...)
 	group("Inspect:", p.runsCommand(), p.showCommand(), p.stepsCommand(), p.logsCommand(), p.promptsCommand(),
 		p.queuesCommand(), p.schedulesCommand(), p.statsCommand(), p.uiCommand())
 	group("Steer:", p.retryCommand(), p.rewindCommand(), p.cancelCommand(), p.signalCommand(), p.answerCommand())
-	group("Maintain:", p.deleteCommand(), p.pruneCommand(), p.checkCommand(), p.backupCommand(), p.copyCommand(), p.upgradeCommand())
+	group("Maintain:", append(p.fileCommands(), p.deleteCommand(), p.pruneCommand(), p.copyCommand(), p.upgradeCommand())...)
 	root.AddCommand(p.initCommand(), p.versionCommand())
 	return root
 }
