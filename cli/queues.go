@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"strconv"
@@ -65,39 +64,6 @@ func ago(t time.Time) string {
 		return ""
 	}
 	return view.Span(time.Since(t)) + " ago"
-}
-
-func (p *program) schedulesCommand() *cobra.Command {
-	cmd := p.engineCommand(spec{
-		use: "schedules", short: "List schedules with their next tick; delete a stale one",
-	}, func(ctx context.Context, e *durable.Engine, _ []string) error {
-		return listing[durable.ScheduleRecord, view.Schedule]{
-			header: []string{"SCHEDULE", "WORKFLOW", "SPEC", "ZONE", "NEXT", "LAST RUN", "QUEUED", "SKIPPED", "NOTE"},
-			row:    scheduleRow, shape: view.OfSchedule, none: "There are no schedules.",
-		}.print(p, each(e.Schedules(ctx)))
-	})
-	cmd.AddCommand(p.engineCommand(spec{
-		use: "delete NAME", short: "Forget a schedule that is no longer served",
-		long: "Its runs stay. A worker that still has the schedule stores it again.",
-		min:  1, max: 1, complete: []completer{p.scheduleNames},
-	}, func(ctx context.Context, e *durable.Engine, args []string) error {
-		if err := e.DeleteSchedule(ctx, args[0]); err != nil {
-			return err
-		}
-		return p.result(map[string]any{"name": args[0], "deleted": true}, "Schedule %q is deleted.", args[0])
-	}))
-	return cmd
-}
-
-func scheduleRow(s durable.ScheduleRecord) []string {
-	note := ""
-	if !s.Next.IsZero() && time.Since(s.Next) > 30*time.Second {
-		note = "overdue: no worker has it"
-	}
-	return []string{
-		s.Name, s.Workflow, s.Spec, cmp.Or(s.TimeZone, "UTC"), moment(s.Next), spell(s.LastRun),
-		strconv.Itoa(s.Queued), strconv.Itoa(s.Skipped), note,
-	}
 }
 
 func (p *program) statsCommand() *cobra.Command {

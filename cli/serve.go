@@ -3,12 +3,10 @@ package cli
 import (
 	"context"
 	"errors"
-	"math"
 	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
-	_ "time/tzdata" // --time-zone must work on Windows and in an empty container.
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
@@ -48,58 +46,6 @@ func (p *program) serveCommand() *cobra.Command {
 	})
 	w.flags(cmd)
 	cmd.Flags().BoolVar(&w.drain, "drain", false, "exit once nothing is due, as for a cron job")
-	return cmd
-}
-
-func (p *program) scheduleCommand() *cobra.Command {
-	var (
-		w                worker
-		r                request
-		cron, zone, name string
-		resume           bool
-		overlap, catchUp = "skip", 1
-	)
-	cmd := p.command(spec{
-		use: "schedule WORKFLOW --cron SPEC", short: "Be a worker that starts a workflow on a schedule",
-		long: "SPEC has five cron fields, or is @hourly, @daily, @weekly, @monthly, @yearly or\n" +
-			"\"@every 90s\". The schedule fires while this command runs, and the program's own do not.\n" +
-			"If the last run is unfinished at a tick, --overlap skips the tick, queues one tick until\n" +
-			"there is room, or starts another run in parallel.",
-		example: "schedule report --cron '0 6 * * *' --time-zone Europe/Paris\nschedule crawl --cron '@every 10m' --input @site.json --overlap queue --resume",
-		min:     1, max: 1, complete: []completer{words(p.workflowNames()...)},
-	}, func(ctx context.Context, args []string) error {
-		c, err := p.read(ctx, &r, args[0])
-		if err != nil {
-			return err
-		}
-		opts := []durable.ScheduleOption{durable.CatchUp(catchUp), map[string]durable.ScheduleOption{
-			"queue": durable.QueueOne(), "parallel": durable.Concurrency(math.MaxInt32),
-		}[overlap]}
-		if zone != "" {
-			opts = append(opts, durable.TimeZone(zone))
-		}
-		if name != "" {
-			opts = append(opts, durable.ScheduleName(name))
-		}
-		if resume {
-			opts = append(opts, durable.ResumeFailed())
-		}
-		// The other workflows stay, since this one may start them.
-		served := slices.DeleteFunc(slices.Clone(p.Workflows), func(o durable.ServeOption) bool {
-			_, isSchedule := o.(*durable.Schedule)
-			return isSchedule
-		})
-		return p.serve(ctx, &w, append(served, c.workflow.ScheduleJSON(cron, c.input, opts...)), "Scheduling "+args[0]+" at "+cron)
-	})
-	r.inputFlag(cmd)
-	w.flags(cmd)
-	textFlag(cmd, &cron, "cron", "the `spec` of when to start runs")
-	_ = cmd.MarkFlagRequired("cron") // It fails only for a flag that is not defined.
-	textFlag(cmd, &zone, "time-zone", "read the spec in this IANA `zone` (default UTC)")
-	textFlag(cmd, &name, "name", "the schedule's `name` (default its workflow, spec and zone)")
-	choiceFlag(cmd, &overlap, "overlap", "what a tick does while the last run is unfinished", "skip", "queue", "parallel")
-	cmd.Flags().BoolVar(&resume, "resume", false, "if the last run failed, make the next tick retry it instead of starting another")
-	countFlag(cmd, &catchUp, "catch-up", "make up for this `number` of missed ticks")
 	return cmd
 }
 
