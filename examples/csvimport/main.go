@@ -25,6 +25,7 @@ import (
 	"strings"
 
 	"github.com/durable/durable"
+	"github.com/durable/durable/internal/addon/sheet"
 )
 
 // job identifies an import. The digest keeps a resume from mixing two files' rows.
@@ -35,8 +36,8 @@ type job struct {
 // batchSize must not change while an import is unfinished: steps are named by row.
 const batchSize = 500
 
-// importer returns the workflow for a sheet. Its result is the number of rows.
-func importer(s *sheet) *durable.Workflow[job, int] {
+// importer returns the workflow for a file. Its result is the number of rows.
+func importer(s *content) *durable.Workflow[job, int] {
 	return durable.NewWorkflow("import", func(ctx context.Context, j job) (int, error) {
 		_, err := durable.TxStep(ctx, "create table", func(ctx context.Context, tx *sql.Tx) (struct{}, error) {
 			return struct{}{}, createTable(ctx, tx, j.Table, s.header)
@@ -90,12 +91,12 @@ func quote(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`
 
 func main() {
 	log.SetFlags(0)
-	var f format
+	var f sheet.Format
 	db := flag.String("db", "import.db", "the SQLite `file`")
 	table := flag.String("table", "", "the `name` of the new table (default: the file's)")
-	flag.StringVar(&f.encoding, "encoding", "utf-8", "the `name` of the file's encoding, unless it has a byte-order mark")
-	flag.StringVar(&f.delimiter, "delimiter", "", "the `character` between values, or \"tab\" (default: the header's)")
-	flag.IntVar(&f.skip, "skip", 0, "pass over `N` lines above the header")
+	flag.StringVar(&f.Encoding, "encoding", "utf-8", "the `name` of the file's encoding, unless it has a byte-order mark")
+	flag.StringVar(&f.Delimiter, "delimiter", "", "the `character` between values, or \"tab\" (default: the header's)")
+	flag.IntVar(&f.Skip, "skip", 0, "pass over `N` lines above the header")
 	flag.Parse()
 	if flag.NArg() != 1 {
 		log.Print("usage: csvimport [flags] FILE")
@@ -110,7 +111,7 @@ func main() {
 	}
 }
 
-func run(path string, f format, db, table string) error {
+func run(path string, f sheet.Format, db, table string) error {
 	if name := strings.ToLower(table); name == "" || strings.HasPrefix(name, "durable_") || strings.HasPrefix(name, "sqlite_") {
 		return fmt.Errorf("a table cannot be named %q; choose a name with -table", table)
 	}

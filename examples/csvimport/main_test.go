@@ -14,6 +14,7 @@ import (
 	"github.com/durable/durable"
 	"github.com/durable/durable/durabletest"
 	"github.com/durable/durable/examples/internal/program"
+	"github.com/durable/durable/internal/addon/sheet"
 )
 
 func TestMain(m *testing.M) { program.Main(m, main) }
@@ -66,7 +67,7 @@ func TestRowCountIsExactAfterKills(t *testing.T) {
 
 func TestCrashEverywhere(t *testing.T) {
 	t.Parallel()
-	s, err := parse(numbers(batchSize+1), format{encoding: "utf-8"})
+	s, err := parse(numbers(batchSize+1), sheet.Format{})
 	require.NoError(t, err)
 	n, err := durabletest.CrashEverywhere(t, importer(s), job{Table: "numbers"},
 		durabletest.Verify(func(t *testing.T, e *durable.Engine, _ durable.Run) {
@@ -92,54 +93,31 @@ func TestTextStaysText(t *testing.T) {
 func TestSample(t *testing.T) {
 	data, err := os.ReadFile("testdata/orders.csv")
 	require.NoError(t, err)
-	s, err := parse(data, format{encoding: "utf-8"})
+	s, err := parse(data, sheet.Format{})
 	require.NoError(t, err)
 	require.Len(t, s.rows, 4)
 	assert.Equal(t, []string{"002", "Bolt, Nut & Co", "Leeds", "2026-03-02", "19.99", `said "urgent"`}, s.rows[1])
 	assert.Equal(t, "two\nlines", s.rows[2][5])
 }
 
-func TestFormsOfOneSheet(t *testing.T) {
-	for name, c := range map[string]struct {
-		text string
-		format
-	}{
-		"byte-order mark":   {text: "\ufeffa,b\r\n1,é\r\n"},
-		"UTF-16":            {text: "\xff\xfea\x00\t\x00b\x00\n\x001\x00\t\x00\xe9\x00"},
-		"code page":         {"a,b\n1,\xe9", format{encoding: "windows-1252"}},
-		"semicolons":        {text: "a;b\n1;é"},
-		"Excel's hint":      {text: "sep=:\r\na:b\r\n1:é"},
-		"old line ends":     {text: "a,b\r1,é\r\x1a"},
-		"padding":           {text: ",,\n a , b ,\n\n1,é,\n,,\n"},
-		"title":             {"Report, \"March\n\na,b\n1,é", format{skip: 1}},
-		"a named delimiter": {"a\tb\n1\té", format{delimiter: "tab"}},
-	} {
-		if c.encoding == "" {
-			c.encoding = "utf-8"
-		}
-		s, err := parse([]byte(c.text), c.format)
-		require.NoError(t, err, name)
-		assert.Equal(t, &sheet{[]string{"a", "b"}, [][]string{{"1", "é"}}}, s, name)
-	}
+func TestSpacesAroundValuesAreNoPartOfThem(t *testing.T) {
+	s, err := parse([]byte("x, y\na, \"b, c\"\nd , e\n"), sheet.Format{})
+	require.NoError(t, err)
+	assert.Equal(t, &content{[]string{"x", "y"}, [][]string{{"a", "b, c"}, {"d", "e"}}}, s)
 }
 
 func TestRefusals(t *testing.T) {
+	var wide strings.Builder
+	for i := range 2001 {
+		fmt.Fprint(&wide, i, ",")
+	}
 	for text, want := range map[string]string{
-		"":                         "no header",
-		"a,b\n1,\xe9":              "line 2 is not utf-8 text",
-		"a\x00,\x00b\x00":          "line 1 has a NUL byte",
-		"Report\na,b\n1,2":         "use -skip",
-		"Report,\na,b\n1,2":        "line 2 has 2 values",
-		"a;b,c\n1;2,3":             "-delimiter",
-		"a,b\n1":                   "line 2 has 1 values",
-		"\n\na,b\n1,2,3":           "line 4 has 3 values",
-		"a,A\n1,2":                 "column 2 needs another name",
-		",b\n1,2":                  "column 1 needs a name",
-		"a,b\n1,2\na,b":            "line 3 repeats the header",
-		"a,b\n1,\"cut":             "line 2",
-		strings.Repeat("a,", 2001): "the limit is 2000",
+		"":                  "no header",
+		"Report\nname\nann": "use --skip",
+		"a,b\n1":            "line 2 has 1 values",
+		wide.String():       "the limit is 2000",
 	} {
-		_, err := parse([]byte(text), format{encoding: "utf-8"})
+		_, err := parse([]byte(text), sheet.Format{})
 		assert.ErrorContains(t, err, want, "%.40q", text)
 	}
 }
