@@ -6,7 +6,9 @@
 //
 //	2xx, or a 3xx that the client does not follow   the step's result
 //	network error, 408, 429, 5xx                    retried, after Retry-After if there is one
+//	409, if the request had a key                   the same: an earlier one may still be running
 //	any other 4xx                                   a permanent [*StatusError]
+//	a 301 or 302 that would turn a write into a GET the same
 //	a body over [MaxBody]                           a permanent [ErrTooLarge]
 //
 // Nothing of the request is stored, and errors name only its method, scheme and host.
@@ -35,6 +37,8 @@ type Client struct {
 	maxBody       int
 	maxRetryAfter time.Duration
 	keepCookies   bool
+	// retryStatuses is nil for the default.
+	retryStatuses []int
 	err           error
 }
 
@@ -95,6 +99,21 @@ func MaxRetryAfter(d time.Duration) Option {
 	return option(func(c *Client) {
 		if c.maxRetryAfter = d; d < 0 {
 			c.refuse("MaxRetryAfter(%v) is negative", d)
+		}
+	})
+}
+
+// RetryStatuses chooses the statuses, from 400 to 599, that are retried. Any other is
+// then permanent. The default is 408, 429, every 5xx, and 409 if the request had an
+// Idempotency-Key. Network errors are retried either way.
+func RetryStatuses(statuses ...int) Option {
+	statuses = append([]int{}, statuses...)
+	return option(func(c *Client) {
+		c.retryStatuses = statuses
+		for _, status := range statuses {
+			if status < 400 || status > 599 {
+				c.refuse("RetryStatuses was given %d, which is not a failure; use 400 to 599", status)
+			}
 		}
 	})
 }

@@ -11,7 +11,6 @@ import (
 	"net/http/httptrace"
 	"net/url"
 	"sync/atomic"
-	"time"
 
 	"github.com/durable/durable"
 	"github.com/durable/durable/internal/addon/httpwire"
@@ -56,8 +55,8 @@ type checkpoint struct {
 // Do sends a request as a step with the given name, or returns its recorded
 // outcome. It is [durable.Task.Call] in every other respect: it takes the same
 // options, and a failure is a [*durable.StepError]. With [durable.AtMostOnce], a
-// request that may have been sent and has no usable answer gives
-// [durable.ErrUnknownOutcome].
+// request that may have been sent and has no usable answer, or a gateway's 502 or
+// 504, gives [durable.ErrUnknownOutcome].
 //
 // Outside a run, Do makes one attempt, without an Idempotency-Key. Inside another
 // step's function it makes one attempt too, with a key made from that step's key,
@@ -97,7 +96,8 @@ func (c *Client) attempt(ctx context.Context, r Request, key string) (checkpoint
 	if err != nil {
 		return checkpoint{}, err
 	}
-	resp, err := c.send(req)
+	follow := redirects{policy: c.http.CheckRedirect}
+	resp, err := c.send(req, &follow)
 	if err != nil {
 		return checkpoint{}, err
 	}
@@ -107,7 +107,10 @@ func (c *Client) attempt(ctx context.Context, r Request, key string) (checkpoint
 			resp.Header.Del(name)
 		}
 	}
-	if resp.StatusCode >= http.StatusBadRequest {
+	switch {
+	case follow.refused:
+		return checkpoint{}, lossyRedirect(req, resp)
+	case resp.StatusCode >= http.StatusBadRequest:
 		return checkpoint{}, c.failure(req, resp)
 	}
 
@@ -129,9 +132,11 @@ func (c *Client) attempt(ctx context.Context, r Request, key string) (checkpoint
 	return checkpoint{Status: resp.StatusCode, Header: httpwire.Pack(resp.Header), Body: body}, nil
 }
 
-func (c *Client) send(req *http.Request) (*http.Response, error) {
+func (c *Client) send(req *http.Request, follow *redirects) (*http.Response, error) {
+	client := *c.http
+	client.CheckRedirect = follow.check
 	var dialing, connected atomic.Bool
-	resp, err := c.http.Do(req.WithContext(httptrace.WithClientTrace(req.Context(), &httptrace.ClientTrace{
+	resp, err := client.Do(req.WithContext(httptrace.WithClientTrace(req.Context(), &httptrace.ClientTrace{
 		GetConn: func(string) { dialing.Store(true) },
 		GotConn: func(httptrace.GotConnInfo) { connected.Store(true) },
 	})))
@@ -168,24 +173,6 @@ func (c *Client) build(ctx context.Context, r Request, key string) (*http.Reques
 		return nil, durable.Permanent(err)
 	}
 	return req, nil
-}
-
-// failure returns the error for a status of 400 or more, marked for the retry loop.
-func (c *Client) failure(req *http.Request, resp *http.Response) error {
-	// The status stands even if its body breaks off.
-	body, more, readErr := httpwire.ReadAtMost(resp.Body, maxErrorBody)
-	code := resp.StatusCode
-	err := &StatusError{
-		Method: req.Method, Origin: httpwire.Origin(req.URL), StatusCode: code,
-		Header: resp.Header, Body: body, Truncated: more || readErr != nil,
-	}
-	if code < http.StatusInternalServerError && code != http.StatusRequestTimeout && code != http.StatusTooManyRequests {
-		return durable.Permanent(err)
-	}
-	if wait, ok := httpwire.RetryAfter(resp.Header, time.Now(), c.maxRetryAfter); ok {
-		return durable.RetryAfter(err, wait)
-	}
-	return err
 }
 
 func (c *Client) tooLarge(req *http.Request, size string) error {

@@ -21,7 +21,7 @@ import (
 )
 
 func TestStatusErrorsAreTheSameOnReplay(t *testing.T) {
-	for status, attempts := range map[int]int{400: 1, 409: 1, 499: 1, 408: 3, 429: 3, 500: 3, 599: 3} {
+	for status, attempts := range map[int]int{400: 1, 409: 3, 422: 1, 502: 3, 499: 1, 408: 3, 429: 3, 500: 3, 599: 3} {
 		t.Run(fmt.Sprint(status), func(t *testing.T) {
 			s := newService(t, func(w http.ResponseWriter, r *http.Request, n int) {
 				w.Header().Set("X-Request-Id", "req-1")
@@ -33,6 +33,7 @@ func TestStatusErrorsAreTheSameOnReplay(t *testing.T) {
 				var refused *httpcall.StatusError
 				require.ErrorAs(t, err, &refused)
 				assert.ErrorContains(t, err, fmt.Sprintf("POST %s: %d", s.URL, status))
+				assert.NotErrorIs(t, err, durable.ErrUnknownOutcome)
 				got = append(got, refused)
 			})
 			assert.Equal(t, got[0], got[1])
