@@ -1,6 +1,12 @@
 package notify
 
-import "github.com/durable/durable"
+import (
+	"net/url"
+	"regexp"
+	"strings"
+
+	"github.com/durable/durable"
+)
 
 const (
 	slackLimit   = 4000
@@ -48,13 +54,32 @@ func Slack(url string, opts ...MessageOption) durable.Option {
 
 // Discord posts to the channel's webhook at url when a run goes wrong, or as [On]
 // says. A message is a code block of at most 2,000 characters, and mentions nobody.
+// It goes to version 10 of the API, with wait=true.
 func Discord(url string, opts ...MessageOption) durable.Option {
 	const before, after = "```\n", "\n```"
-	return messenger(configure("discord", opts), url, func(m message) any {
+	return messenger(configure("discord", opts), discordAddress(url), func(m message) any {
 		return map[string]any{
 			"content":          before + fit(m.Text, discordLimit-len(before+after), discordEscapes) + after,
 			"allowed_mentions": map[string][]string{"parse": {}},
 			"flags":            discordNoEmbeds,
 		}
 	})
+}
+
+// discordOldAPI matches a webhook's path with no version, which means 6, or with one
+// below 8. Those give waits in milliseconds.
+var discordOldAPI = regexp.MustCompile(`/api(/v[0-7])?/webhooks/`)
+
+// discordAddress mends the address that Discord's settings page gives out. Without
+// wait=true, a message that Discord fails to save is answered with success.
+func discordAddress(address string) string {
+	u, err := url.Parse(strings.TrimSpace(address))
+	if err != nil || u.Host == "" {
+		return address // for newEndpoint to refuse
+	}
+	u.Path = discordOldAPI.ReplaceAllString(u.Path, "/api/v10/webhooks/")
+	query := u.Query()
+	query.Set("wait", "true")
+	u.RawQuery = query.Encode()
+	return u.String()
 }
