@@ -57,10 +57,10 @@ func newDatabase(pool *pgxpool.Pool, o options) (*database, error) {
 		listener: listener{news: make(chan struct{}, 1)},
 	}
 	var err error
-	if db.own, err = siblingPool(pool, 4); err != nil {
+	if db.own, err = db.siblingPool(4); err != nil {
 		return nil, err
 	}
-	if db.side, err = siblingPool(pool, 2); err != nil {
+	if db.side, err = db.siblingPool(2); err != nil {
 		db.own.Close()
 		return nil, err
 	}
@@ -72,8 +72,9 @@ func newDatabase(pool *pgxpool.Pool, o options) (*database, error) {
 	return db, nil
 }
 
-func siblingPool(pool *pgxpool.Pool, size int32) (*pgxpool.Pool, error) {
-	config := pool.Config()
+func (db *database) siblingPool(size int32) (*pgxpool.Pool, error) {
+	config := db.pool.Config()
+	db.primary.insist(config)
 	config.MaxConns, config.MinConns, config.MinIdleConns = size, 0, 0
 	config.ConnConfig.OnNotification = nil
 	if config.ConnConfig.ConnectTimeout == 0 {
@@ -144,6 +145,9 @@ func (db *database) Write(lazy bool, fn func(sqlstore.Tx) error) error {
 		inDoubt = isCut(t.Flush())
 		return t.err
 	})
+	if err == nil {
+		db.wrote()
+	}
 	return db.conclude(receipt, inDoubt, err)
 }
 
@@ -167,7 +171,7 @@ func (db *database) Exec(_ bool, query string, args ...sqlstore.Value) (changed 
 	err = db.with(db.link.context(), db.own, func(t *tx) error {
 		tag, err := t.conn.Exec(t.ctx, db.dialect.Render(query), values...)
 		changed = tag.RowsAffected()
-		return db.observe(t.conn, err)
+		return db.misdirected(db.observe(t.conn, err))
 	})
 	return changed, err
 }

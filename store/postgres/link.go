@@ -46,6 +46,12 @@ func (l *link) stumble() {
 	l.restored = time.Now()
 }
 
+func (l *link) fail() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.down = true
+}
+
 // steadyFor reports whether the server has been within reach for some time.
 func (l *link) steadyFor(d time.Duration) bool {
 	l.mu.Lock()
@@ -79,9 +85,7 @@ func (db *database) observe(conn *pgx.Conn, err error) error {
 	case conn == nil && code != "" && !strings.HasPrefix(code, "08") && !strings.HasPrefix(code, "57P") && code != tooManyConnections:
 		return err // such as a wrong password
 	case conn == nil && !errors.Is(err, context.Canceled):
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		l.down = true
+		l.fail()
 	}
 	return cutError{err}
 }
@@ -95,6 +99,7 @@ const (
 	tooManyConnections   = "53300"
 	invalidCursorName    = "34000"
 	inFailedTransaction  = "25P02"
+	readOnlyTransaction  = "25006"
 )
 
 func sqlState(err error) string {

@@ -53,7 +53,9 @@ type Option func(*options)
 type options struct {
 	schema                string
 	mustExist, keepFormat bool
+	noListen              bool
 	lease                 time.Duration
+	primary               *primary
 }
 
 const (
@@ -82,6 +84,12 @@ func KeepFormat() Option { return func(o *options) { o.keepFormat = true } }
 // step may take any time: the lease is renewed while it runs.
 func Lease(d time.Duration) Option { return func(o *options) { o.lease = d } }
 
+// NoListen keeps the Store from using LISTEN, which a pooler in transaction mode, such as
+// PgBouncer, would leave on a connection that it lends to other clients. Work that another
+// process records is then seen within half a second. For [Open], listen=off in the address
+// does the same.
+func NoListen() Option { return func(o *options) { o.noListen = true } }
+
 // Open connects to the database that url names, as a postgres:// URL or as
 // key=value pairs, with the settings that [pgxpool.ParseConfig] describes. It
 // fails if the server cannot be reached now. ctx bounds the opening alone.
@@ -95,11 +103,23 @@ func Open(ctx context.Context, url string, opts ...Option) (*Store, error) {
 	if !strings.Contains(url, "pool_max_conns") {
 		config.MaxConns = max(config.MaxConns, 10)
 	}
+	// This setting is the Store's, and a server would refuse it.
+	listen := config.ConnConfig.RuntimeParams["listen"]
+	delete(config.ConnConfig.RuntimeParams, "listen")
+	o := options{lease: defaultLease, primary: new(primary)}
+	switch strings.ToLower(listen) {
+	case "", "on", "true", "yes", "1":
+	case "off", "false", "no", "0":
+		o.noListen = true
+	default:
+		return nil, errors.New("durable: listen in the PostgreSQL address must be on or off")
+	}
+	o.primary.insist(config)
 	pool, err := pgxpool.NewWithConfig(context.WithoutCancel(ctx), config)
 	if err != nil {
 		return nil, fmt.Errorf("durable: cannot open PostgreSQL: %w", err)
 	}
-	s, err := New(ctx, pool, opts...)
+	s, err := newStore(ctx, pool, o, opts)
 	if err != nil {
 		pool.Close()
 		return nil, err
@@ -112,9 +132,13 @@ func Open(ctx context.Context, url string, opts ...Option) (*Store, error) {
 //
 // The pool serves [Store.DB] and TxStep. For its own statements the Store opens
 // up to six more connections with the pool's settings, so that a busy pool can
-// neither hold up checkpoints nor let the lease lapse.
+// neither hold up checkpoints nor let the lease lapse. If it finds that a failover has
+// left it on a standby, it resets the pool.
 func New(ctx context.Context, pool *pgxpool.Pool, opts ...Option) (*Store, error) {
-	o := options{lease: defaultLease}
+	return newStore(ctx, pool, options{lease: defaultLease, primary: new(primary)}, opts)
+}
+
+func newStore(ctx context.Context, pool *pgxpool.Pool, o options, opts []Option) (*Store, error) {
 	for _, opt := range opts {
 		if opt != nil {
 			opt(&o)

@@ -48,7 +48,10 @@ func (db *database) setUp(ctx context.Context) error {
 	}
 	defer conn.Release()
 	var current, encoding string
-	err = conn.QueryRow(ctx, `SELECT coalesce(current_schema(), ''), current_setting('server_encoding')`).Scan(&current, &encoding)
+	var writable bool
+	err = conn.QueryRow(ctx, `SELECT coalesce(current_schema(), ''), current_setting('server_encoding'),
+  current_setting('transaction_read_only') = 'off'`).Scan(&current, &encoding, &writable)
+	db.primary.found.Store(writable)
 	if db.schema == "" {
 		db.schema = current
 	}

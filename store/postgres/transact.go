@@ -111,6 +111,7 @@ SELECT CAST('a step must not commit its transaction' || left(CAST(random() AS TE
 		t.rollBack()
 		return err
 	}
+	t.lent = true
 	socket := t.conn.PgConn().Conn()
 	s.unwatch = context.AfterFunc(s.db.life, func() { _ = socket.Close() })
 	return nil

@@ -18,6 +18,8 @@ type tx struct {
 	eager bool
 	// opening, if set, starts each round trip, which is then a transaction.
 	opening string
+	// lent means that the application has had the transaction, and may have made it read-only.
+	lent bool
 
 	batch     pgx.Batch
 	announced bool
@@ -81,6 +83,9 @@ func (t *tx) Flush() error {
 	if t.err == nil && t.batch.Len() > 0 {
 		t.err = t.db.observe(t.conn, t.conn.SendBatch(t.ctx, &t.batch).Close())
 		t.batch = pgx.Batch{}
+		if t.err != nil && !t.lent {
+			t.err = t.db.misdirected(t.err)
+		}
 	}
 	return t.err
 }

@@ -10,7 +10,7 @@ import (
 )
 
 // pollInterval is the longest that Watch trusts silence. A lease lapses without
-// a notification, and a pooler may swallow them all.
+// a notification, and with NoListen none arrives.
 const pollInterval = 500 * time.Millisecond
 
 type listener struct {
@@ -23,7 +23,9 @@ type listener struct {
 func (s *Store) Watch(ctx context.Context, _ store.WatchRequest) error {
 	db := s.db
 	err := sqlstore.Use(ctx, s.shared, func() error {
-		db.listener.started.Do(func() { db.background.Go(db.listen) })
+		if !db.noListen {
+			db.listener.started.Do(func() { db.background.Go(db.listen) })
+		}
 		return nil
 	})
 	if err != nil {

@@ -24,7 +24,8 @@ type cluster struct {
 	account *Account
 }
 
-func newCluster(settings []string) (_ *cluster, err error) {
+// newCluster starts a server on the data folder that fill makes.
+func newCluster(fill func(*cluster) error) (_ *cluster, err error) {
 	c := &cluster{password: rand.Text()}
 	if c.bin, err = findPrograms(); err != nil {
 		return nil, err
@@ -36,7 +37,13 @@ func newCluster(settings []string) (_ *cluster, err error) {
 		return nil, err
 	}
 	c.dismiss = c.watch()
-	if err := c.create(settings); err != nil {
+	if err = c.account.Give(c.dir); err == nil {
+		err = fill(c)
+	}
+	if err == nil {
+		err = c.startAnywhere()
+	}
+	if err != nil {
 		return nil, errors.Join(err, c.remove())
 	}
 	return c, nil
@@ -63,7 +70,7 @@ func (c *cluster) data() string { return filepath.Join(c.dir, "data") }
 
 func (c *cluster) create(settings []string) error {
 	passwordFile := filepath.Join(c.dir, "password")
-	err := errors.Join(os.WriteFile(passwordFile, []byte(c.password), 0o600), c.account.Give(c.dir), c.account.Give(passwordFile))
+	err := errors.Join(os.WriteFile(passwordFile, []byte(c.password), 0o600), c.account.Give(passwordFile))
 	if err != nil {
 		return err
 	}
@@ -75,9 +82,10 @@ func (c *cluster) create(settings []string) error {
 	}
 	settings = append([]string{"listen_addresses='127.0.0.1'", "unix_socket_directories=''", "max_connections=200"}, settings...)
 	// The file exists, so it keeps its owner.
-	if err := os.WriteFile(filepath.Join(c.data(), "postgresql.auto.conf"), []byte(strings.Join(settings, "\n")+"\n"), 0o600); err != nil {
-		return err
-	}
+	return os.WriteFile(filepath.Join(c.data(), "postgresql.auto.conf"), []byte(strings.Join(settings, "\n")+"\n"), 0o600)
+}
+
+func (c *cluster) startAnywhere() (err error) {
 	// Another process may take the port before the server does.
 	for range 3 {
 		if c.port, err = FreePort(); err == nil {

@@ -41,7 +41,7 @@ func Launch(settings ...string) (*Server, error) {
 		}
 		return &Server{url: u}, nil
 	}
-	c, err := newCluster(settings)
+	c, err := newCluster(func(c *cluster) error { return c.create(settings) })
 	if err != nil {
 		return nil, err
 	}
@@ -64,7 +64,7 @@ func Start(t testing.TB, settings ...string) *Server {
 
 func must(t testing.TB, err error) {
 	t.Helper()
-	if errors.Is(err, ErrUnavailable) && os.Getenv("CI") == "" {
+	if (errors.Is(err, ErrUnavailable) || errors.Is(err, errNoPooler)) && os.Getenv("CI") == "" {
 		t.Skip(err)
 	}
 	if err != nil {
