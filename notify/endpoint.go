@@ -110,6 +110,8 @@ func (e *endpoint) deliver(ctx context.Context, r request) error {
 		case (a.status == 0 || a.status == http.StatusRequestTimeout || a.status >= 500) && faults < faultRetries:
 			wait = max(wait, a.retryAfter)
 			faults++
+		case a.status/100 == 3, a.status/100 == 4 && a.status != http.StatusTooManyRequests && a.status != http.StatusRequestTimeout:
+			return refusal{e.failure(r, a)}
 		default:
 			return e.failure(r, a)
 		}
@@ -120,6 +122,9 @@ func (e *endpoint) deliver(ctx context.Context, r request) error {
 		}
 	}
 }
+
+// refusal is the failure of a request that the service has read and turned down.
+type refusal struct{ error }
 
 // answer is a response or, with a status of zero, the reason that there is none.
 type answer struct {

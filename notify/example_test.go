@@ -107,3 +107,17 @@ func ExampleManagedRunner() {
 	// PATCH dump Completed
 	// PATCH Failed
 }
+
+func ExampleSpeak() {
+	server := printing("name", "status")
+	defer server.Close()
+	env := map[string]string{"SERVER_BASE_URL": server.URL, "SERVER_USER_TOKEN": "token"}
+
+	runBackup(notify.ManagedRunner(func(name string) string { return env[name] }, notify.Speak(notify.Dotflow1)))
+	// Output:
+	// POST backup
+	// PATCH In progress
+	// POST In progress
+	// PATCH Completed
+	// PATCH Failed
+}

@@ -1,14 +1,14 @@
 package notify
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"net/http"
-	"net/url"
 	"slices"
 	"strings"
 	"sync"
+	"time"
 	"unicode"
 
 	"github.com/durable/durable"
@@ -22,24 +22,35 @@ const (
 	errorsKept = 10
 )
 
+// The statuses of dotflow's tasks.
+const (
+	inProgress = "In progress"
+	retry      = "Retry"
+	paused     = "Paused"
+	completed  = "Completed"
+	failed     = "Failed"
+)
+
 // managedStatuses has the protocol's word for what each event leads to.
 var managedStatuses = map[durable.EventKind]string{
-	durable.RunStarted: "In progress", durable.StepStarted: "In progress",
-	durable.RunRetried: "Retry", durable.StepRetrying: "Retry",
-	durable.RunStopped: "Paused", durable.StepStopped: "Paused",
-	durable.RunCompleted: "Completed", durable.StepCompleted: "Completed",
-	durable.RunFailed: "Failed", durable.StepFailed: "Failed",
+	durable.RunStarted: inProgress, durable.StepStarted: inProgress,
+	durable.RunRetried: retry, durable.StepRetrying: retry,
+	durable.RunStopped: paused, durable.StepStopped: paused,
+	durable.RunCompleted: completed, durable.StepCompleted: completed,
+	durable.RunFailed: failed, durable.StepFailed: failed,
 }
 
 // ManagedRunner reports runs and steps to a platform that speaks dotflow's protocol.
 // getenv is usually [os.Getenv]. The result is nil, and nothing is sent, unless both
-// SERVER_BASE_URL and SERVER_USER_TOKEN are set. The token goes in the header
-// X-User-Token of these requests:
+// SERVER_BASE_URL and SERVER_USER_TOKEN are set. The requests are:
 //
 //	POST  /workflows                       a run is first seen
 //	PATCH /workflows/{id}                  its status changes
 //	POST  /workflows/{id}/tasks            a step starts
 //	PATCH /workflows/{id}/tasks/{task id}  it ends, or is retried
+//
+// A request that is refused in [Dotflow0] is sent again in [Dotflow1], and the first
+// protocol that the platform accepts is kept. [Speak], or SERVER_PROTOCOL, chooses one.
 //
 // WORKFLOW_ID names a run that the platform has created itself, so the first request
 // is left out for that run. The caller gives the run that ID, with [durable.RunID].
@@ -56,14 +67,14 @@ func ManagedRunner(getenv func(string) string, opts ...Option) durable.Option {
 	if strings.ContainsFunc(token, unicode.IsControl) {
 		return c.standDown(errors.New("SERVER_USER_TOKEN has a control character in it; set it to the token alone"))
 	}
-	c.header.Set("X-User-Token", token)
-	e, err := newEndpoint(c, base)
+	c.protocol = cmp.Or(c.protocol, Protocol(strings.ToLower(strings.TrimSpace(getenv("SERVER_PROTOCOL")))))
+	p, err := newPlatform(c, base, token)
 	if err != nil {
-		return c.standDown(fmt.Errorf("SERVER_BASE_URL: %w", err))
+		return c.standDown(err)
 	}
 	m := &managed{
-		queue: newQueue(c, e.deliver), given: getenv("WORKFLOW_ID"),
-		runs: map[string]bool{}, tasks: map[string]managedTask{},
+		queue: newQueue(c, p.deliver), given: getenv("WORKFLOW_ID"),
+		runs: map[string]bool{}, tasks: map[taskKey]taskState{},
 	}
 	return m.queue.attach(m.observe)
 }
@@ -75,26 +86,21 @@ type managed struct {
 	// mu also keeps a request to create something ahead of those that change it.
 	mu    sync.Mutex
 	runs  map[string]bool
-	tasks map[string]managedTask
+	tasks map[taskKey]taskState
 }
 
-type managedTask struct {
-	// ID is set only to create the task.
-	ID         string         `json:"id,omitempty"`
-	TaskID     string         `json:"task_id"`
-	WorkflowID string         `json:"workflow_id"`
-	Step       string         `json:"step"`
-	Status     string         `json:"status"`
-	Duration   float64        `json:"duration"`
-	RetryCount int            `json:"retry_count"`
-	Errors     []managedError `json:"errors"`
-}
+// taskKey is the same for a step in every process, so a resume goes on with the task
+// that the crash left.
+type taskKey = [sha256.Size]byte
 
-type managedError struct {
-	Attempt   int    `json:"attempt"`
-	Exception string `json:"exception"`
-	Message   string `json:"message"`
-	Traceback string `json:"traceback"`
+// taskState is what this process has seen of a step.
+type taskState struct {
+	key                taskKey
+	step, task, status string
+	started, changed   time.Time
+	duration           time.Duration
+	retries            int
+	errors             []taskError
 }
 
 func (m *managed) observe(ev durable.Event) {
@@ -113,14 +119,18 @@ func (m *managed) observe(ev durable.Event) {
 	}
 }
 
+func (m *managed) reportOf(ev durable.Event, status string, t *taskState) report {
+	return report{runID: ev.RunID, workflow: ev.Workflow, given: ev.RunID == m.given, status: status, task: t}
+}
+
 func (m *managed) run(ev durable.Event, status string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	known := m.runs[ev.RunID] || ev.RunID == m.given
-	if !known && !m.queue.add(request{method: http.MethodPost, path: "workflows", body: map[string]string{"id": ev.RunID}, creates: true}) {
+	rep := m.reportOf(ev, status, nil)
+	if !m.runs[ev.RunID] && !rep.given && !m.queue.add(request{body: rep, creates: true}) {
 		return
 	}
-	m.queue.add(request{method: http.MethodPatch, path: runPath(ev.RunID), body: map[string]string{"status": status}, sequel: true})
+	m.queue.add(request{body: rep, sequel: true})
 	if ev.Kind == durable.RunCompleted {
 		delete(m.runs, ev.RunID)
 	} else {
@@ -129,42 +139,40 @@ func (m *managed) run(ev durable.Event, status string) {
 }
 
 func (m *managed) step(ev durable.Event, status string) {
-	id, path := taskID(ev), runPath(ev.RunID)+"/tasks"
-	var failure []managedError
+	key := sha256.Sum256(fmt.Appendf(nil, "%d:%s%s", len(ev.RunID), ev.RunID, ev.Step))
+	var failure []taskError
 	if ev.Err != nil && ev.Kind != durable.StepStopped {
-		failure = []managedError{{Attempt: ev.Attempt, Exception: fmt.Sprintf("%T", ev.Err), Message: clip(ev.Err.Error(), 1000)}}
+		failure = []taskError{{Attempt: ev.Attempt, Exception: fmt.Sprintf("%T", ev.Err), Message: clip(ev.Err.Error(), 1000)}}
 	}
+	now := ev.Time.UTC().Truncate(time.Microsecond) // Python's times go no finer.
 
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	t, known := m.tasks[id]
+	t, known := m.tasks[key]
 	if !known || ev.Kind == durable.StepStarted && ev.Attempt == 1 {
-		t = managedTask{TaskID: id, WorkflowID: ev.RunID, Step: ev.Step, Errors: []managedError{}}
+		t = taskState{key: key, step: ev.Step, task: ev.Task, started: now.Add(-ev.Duration.Truncate(time.Microsecond))}
 	}
-	t.Status, t.Duration, t.RetryCount = status, t.Duration+ev.Duration.Seconds(), max(ev.Attempt-1, 0)
+	t.status, t.changed, t.duration, t.retries = status, now, t.duration+ev.Duration, max(ev.Attempt-1, 0)
 	if failure != nil {
 		// A new slice, because queued requests share the old one.
-		t.Errors = slices.Concat(t.Errors[max(len(t.Errors)-errorsKept+1, 0):], failure)
+		t.errors = slices.Concat(t.errors[max(len(t.errors)-errorsKept+1, 0):], failure)
 	}
-	if !known {
-		created := t
-		created.ID = id
-		if !m.queue.add(request{method: http.MethodPost, path: path, body: created, step: true, creates: true}) {
-			return
-		}
+	rep := m.reportOf(ev, "", &t)
+	if !known && !m.queue.add(request{body: rep, step: true, creates: true}) {
+		return
 	}
 	if known || ev.Kind != durable.StepStarted {
-		m.queue.add(request{method: http.MethodPatch, path: path + "/" + id, body: t, step: true, sequel: true})
+		m.queue.add(request{body: rep, step: true, sequel: true})
 	}
 	if ev.Kind == durable.StepCompleted {
-		delete(m.tasks, id)
+		delete(m.tasks, key)
 	} else {
-		remember(m.tasks, id, t)
+		remember(m.tasks, key, t)
 	}
 }
 
 // remember stores v, and forgets some other entry if that makes too many.
-func remember[V any](known map[string]V, key string, v V) {
+func remember[K comparable, V any](known map[K]V, key K, v V) {
 	known[key] = v
 	for other := range known {
 		if len(known) <= rememberLimit {
@@ -174,19 +182,4 @@ func remember[V any](known map[string]V, key string, v V) {
 			delete(known, other)
 		}
 	}
-}
-
-// taskID is the same for a step in every process, so a resume goes on with the task
-// that the crash left.
-func taskID(ev durable.Event) string {
-	sum := sha256.Sum256(fmt.Appendf(nil, "%d:%s%s", len(ev.RunID), ev.RunID, ev.Step))
-	return fmt.Sprintf("%x", sum[:12])
-}
-
-func runPath(runID string) string {
-	segment := url.PathEscape(runID)
-	if runID == "." || runID == ".." {
-		segment = strings.Repeat("%2E", len(runID))
-	}
-	return "workflows/" + segment
 }

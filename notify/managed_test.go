@@ -139,7 +139,8 @@ func TestManagedRunnerGoesOnAfterARefusal(t *testing.T) {
 		require.NoError(t, e.Close())
 
 		assert.Equal(t, 7, n)
-		assert.Equal(t, "PATCH /workflows/w Completed", s.dialogue()[4])
+		said := slices.DeleteFunc(s.dialogue(), func(line string) bool { return line == "POST /cli/workflows" })
+		assert.Equal(t, "PATCH /workflows/w Completed", said[4])
 		assert.Equal(t, complains, log.Len() > 0, log.String())
 	}
 }

@@ -22,6 +22,7 @@ type MessageOption interface {
 }
 
 // An Option is a setting of any notifier: [FlushTimeout], [Header], [HTTPClient] or [Logger].
+// [Speak] is one too.
 type Option interface {
 	MessageOption
 	fitsAll()
@@ -42,6 +43,7 @@ type config struct {
 	service  string
 	log      *slog.Logger // nil for the engine's
 	telegram string
+	protocol Protocol
 }
 
 func configure[O TelegramOption](service string, opts []O) *config {
