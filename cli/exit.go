@@ -10,19 +10,20 @@ import (
 	"syscall"
 
 	"github.com/durable/durable"
+	"github.com/durable/durable/internal/exitcode"
 )
 
-// The exit codes, which the package's comment describes. They are kept for good.
+// The exit codes, which the package's comment describes.
 const (
-	exitOK          = 0
-	exitFailed      = 1
-	exitUsage       = 2
-	exitNotFound    = 3
-	exitConflict    = 4
-	exitError       = 5
-	exitBlocked     = 6
-	exitInterrupted = 130
-	exitTerminated  = 143
+	exitOK          = exitcode.OK
+	exitFailed      = exitcode.Failed
+	exitUsage       = exitcode.Usage
+	exitNotFound    = exitcode.NotFound
+	exitConflict    = exitcode.Conflict
+	exitError       = exitcode.Error
+	exitBlocked     = exitcode.Blocked
+	exitInterrupted = exitcode.Interrupted
+	exitTerminated  = exitcode.Terminated
 )
 
 // exit is an error with its exit code.

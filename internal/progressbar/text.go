@@ -113,14 +113,19 @@ func rounded(d time.Duration) string {
 	return d.Round(time.Second).String()
 }
 
-// printable keeps a name, which may be any bytes, from steering the terminal.
-func printable(s string) string {
-	return shorten(strings.Map(func(r rune) rune {
-		if strconv.IsPrint(r) {
+// Harmless keeps text, which may be any bytes, from steering the terminal. Its lines and tabs stay.
+func Harmless(s string) string { return mask(s, "\n\t") }
+
+// printable is [Harmless] for a name.
+func printable(s string) string { return shorten(mask(s, ""), 100) }
+
+func mask(s, except string) string {
+	return strings.Map(func(r rune) rune {
+		if strconv.IsPrint(r) || strings.ContainsRune(except, r) {
 			return r
 		}
 		return '?'
-	}, s), 100)
+	}, s)
 }
 
 // shorten cuts out the middle, because names tend to differ at their ends.
