@@ -153,7 +153,9 @@ func TaskDefaults(opts ...TaskOption) Option {
 	return engineOption(func(c *engineConfig) {
 		call := callConfig{Call: step.Call{Policy: c.env.Defaults}}
 		applyCall(&call, opts)
-		call.RetriesChosen = false
+		if call.RetriesChosen = false; call.Cache != nil || call.costs != nil {
+			call.refuse("durable: Cache and ThroughBy depend on a task's input, so they cannot be TaskDefaults; give them to the task")
+		}
 		c.env.Defaults, c.err = call.Policy, errors.Join(c.err, call.err)
 	})
 }

@@ -67,3 +67,15 @@ func Permanent(err error) error { return fault.Permanent(err) }
 // RetryAfter makes the next attempt, if the step has one left, come after d
 // instead of the backoff's delay. It returns nil for nil.
 func RetryAfter(err error, d time.Duration) error { return fault.RetryAfter(err, d) }
+
+// Throttled marks a step's error as a service's refusal to take more for the time d, or
+// for a second if that is not positive. It returns nil for nil.
+//
+// The call tries again without spending an attempt. Until then the engine holds back the
+// task's other calls, and every process holds back the attempts that go [Through] the
+// task's queues. They then come back gradually: one at first, and twice as many in each
+// eighth of d or every two seconds. Each pause is one line in the log.
+//
+// Once a call has had nothing but refusals for a day, and more than ten, they count as
+// failed attempts.
+func Throttled(err error, d time.Duration) error { return fault.Throttled(err, d) }

@@ -26,7 +26,7 @@ import (
 // The error is then a [*LoopError], and the results of the other items come with
 // it, as they do when ctx ends the loop. A panic in fn blocks the run. Outside a run, ForEach is a plain loop.
 func ForEach[T, O any](ctx context.Context, name string, items []T, fn func(context.Context, T) (O, error), opts ...LoopOption) ([]O, error) {
-	c, err := configureLoop(ctx, name, nil, opts)
+	c, err := configureLoop[T](ctx, name, nil, opts)
 	if fn == nil {
 		err = noFunction("loop", name)
 	}
@@ -57,7 +57,7 @@ func (t *Task[I, O]) Map(ctx context.Context, items []I, opts ...LoopOption) ([]
 // Results go to emit, if that is not nil: one at a time, in the order in which
 // items finish, and again on every replay. Its error is the item's.
 func ForEachSeq[T, O any](ctx context.Context, name string, items iter.Seq2[string, T], fn func(context.Context, T) (O, error), emit func(key string, out O) error, opts ...LoopOption) error {
-	c, err := configureLoop(ctx, name, nil, opts)
+	c, err := configureLoop[T](ctx, name, nil, opts)
 	if fn == nil {
 		err = noFunction("loop", name)
 	}
@@ -89,6 +89,8 @@ func (t *Task[I, O]) mapped(c *loopConfig) itemFunc[I, O] {
 			return t.fn(ctx, item.Value)
 		}
 		call := c.call
+		call.Position = item.Index + 1
+		provide(&call, item.Value, nil)
 		if call.Key, call.Seq, call.Receipt = item.Key, item.Seq, item.Receipt(); item.Keyed() {
 			call.HasInput = true
 			if call.Sum, err = t.fingerprint(s, item.Value, true); err != nil {
@@ -153,7 +155,7 @@ func overStream[T, O any](ctx context.Context, c *loopConfig, items iter.Seq2[st
 	return loopError(res)
 }
 
-// A LoopOption is a setting of a loop: [Concurrency], [KeepGoing], [KeyBy],
+// A LoopOption is a setting of a loop: [Concurrency], [KeepGoing], [StopAfter], [KeyBy],
 // [OnInputChange] and, for a Map, any [TaskOption].
 type LoopOption interface{ applyLoop(*loopConfig) }
 
@@ -164,17 +166,18 @@ type loopConfig struct {
 	calls     []CallOption
 	call      step.Call
 	needsTask bool
+	err       error
 }
 
 func (t *Task[I, O]) configureMap(ctx context.Context, opts []LoopOption) (*loopConfig, error) {
 	if t.fn == nil {
 		return nil, noFunction("task", t.name)
 	}
-	return configureLoop(ctx, t.name, &t.opts, opts)
+	return configureLoop[I](ctx, t.name, &t.opts, opts)
 }
 
 // configureLoop applies a loop's options. task holds those of a Map's task.
-func configureLoop(ctx context.Context, name string, task *[]TaskOption, opts []LoopOption) (*loopConfig, error) {
+func configureLoop[I any](ctx context.Context, name string, task *[]TaskOption, opts []LoopOption) (*loopConfig, error) {
 	c := &loopConfig{Options: loop.Options{Name: name, Concurrency: 1, Map: task != nil}}
 	for _, o := range opts {
 		if o != nil {
@@ -191,7 +194,8 @@ func configureLoop(ctx context.Context, name string, task *[]TaskOption, opts []
 		call.refuse("options such as Retries and Timeout are for a step; give them to the steps inside the loop")
 	}
 	applyCall(&call, c.calls)
-	if err := errors.Join(call.err, checkConcurrency(c.Concurrency)); err != nil {
+	call.check(reflect.TypeFor[I]())
+	if err := errors.Join(c.err, call.err, checkConcurrency(c.Concurrency)); err != nil {
 		return nil, fmt.Errorf("durable: loop %q: %w", name, err)
 	}
 	c.call, c.OnChange = call.Call, call.OnChange
@@ -222,6 +226,21 @@ type keepGoingOption struct{}
 func (keepGoingOption) applyLoop(c *loopConfig)         { c.KeepGoing = true }
 func (keepGoingOption) applyParallel(c *parallelConfig) { c.keepGoing = true }
 
+// StopAfter is [KeepGoing] until so many items in a row have failed, as they do when a key
+// has expired. The loop then starts no more, and returns a [*LoopError] with GaveUp set.
+// Running the failed run again retries those items, and goes on with the rest.
+//
+// "In a row" is by the items' places in the list, whatever the order in which they end.
+func StopAfter(failuresInARow int) LoopOption { return stopAfterOption(failuresInARow) }
+
+type stopAfterOption int
+
+func (o stopAfterOption) applyLoop(c *loopConfig) {
+	if c.KeepGoing, c.StopAfter = true, int(o); o < 1 {
+		c.err = fault.Invalid("StopAfter(%d) would stop before any failure; use 1 or more", int(o))
+	}
+}
+
 // ConcurrencyOption is the type of [Concurrency].
 type ConcurrencyOption interface {
 	LoopOption
@@ -233,7 +252,7 @@ type ConcurrencyOption interface {
 // Concurrency sets how many may be under way at once, which is at least 1:
 //
 //	a loop's items                          1 by default
-//	a queue's runs, across all processes    no limit by default
+//	a queue's runs and attempts, anywhere   no limit by default
 //	a worker's runs                         128 by default
 //	a schedule's unfinished runs            1 by default
 func Concurrency(n int) ConcurrencyOption { return concurrencyOption(n) }

@@ -97,7 +97,7 @@ func TestKeepGoingListsAndRetriesOnlyTheFailedItems(t *testing.T) {
 		fn := loop.into(&out, "a bad1 b bad2 bad3 bad4 bad5", durable.KeepGoing(), durable.Concurrency(4))
 		err := s.run(e, fn)
 		assert.Equal(s, []string{"A", "", "B", "", "", "", ""}, out)
-		assert.Regexp(s, `^durable: 5 of 7 in "upper" failed; "bad1": .*boom; and 2 more$`, err)
+		assert.Regexp(s, `^durable: 5 of 7 in "upper" failed; 5: .*boom, such as items 2 \("bad1"\), 4 \("bad2"\), 5 \("bad3"\)$`, err)
 		for _, err := range []error{err, s.get(e, "run").Err} {
 			failures, _ := errors.AsType[*durable.LoopError](err)
 			require.Len(s, failures.Failed, 5)

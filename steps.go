@@ -62,6 +62,9 @@ type StepRecord struct {
 	// StepID is the call's [StepID], or the key of an item of a Map.
 	StepID string
 	Status StepStatus
+	// Position is set for a step that is failed or retrying in a loop: it is the place of
+	// its item in the list, from 1.
+	Position int
 
 	Started time.Time
 	// Duration runs from the first attempt to the last change, waits included.
@@ -77,6 +80,8 @@ type StepRecord struct {
 	// [Engine.StepOutput].
 	Output     json.RawMessage
 	OutputSize int
+	// Cached means that the result was copied from the [Cache].
+	Cached bool
 	// Err is the last failure of a failed step, rebuilt as in [StepError].
 	Err error
 	// Attempts has the first attempt and the latest 31. It is empty for a step that
@@ -100,9 +105,9 @@ func stepOf(s *store.Step) (StepRecord, error) {
 	d, err := record.OfStep(s)
 	p := steppath.Parse(s.Path)
 	rec := StepRecord{
-		Seq: s.Seq, Name: p.Name, Kind: p.Kind, Task: p.Task, StepID: p.ID, Status: s.Status,
+		Seq: s.Seq, Name: p.Name, Kind: p.Kind, Task: p.Task, StepID: p.ID, Status: s.Status, Position: d.Position,
 		Started: s.Started, Duration: s.Duration, Until: d.Until, Run: string(d.Run), Question: d.Question,
-		Output: s.Output, OutputSize: s.Size, Err: d.Error.Err(),
+		Output: s.Output, OutputSize: s.Size, Cached: d.Cached, Err: d.Error.Err(),
 	}
 	for _, a := range d.Attempts {
 		rec.Attempts = append(rec.Attempts, Attempt(a))

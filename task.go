@@ -5,10 +5,12 @@ import (
 	"database/sql"
 	"errors"
 	"reflect"
+	"slices"
 	"time"
 
 	"github.com/google/uuid"
 
+	"github.com/durable/durable/internal/env"
 	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/steppath"
@@ -59,7 +61,7 @@ func (t *Task[I, O]) plain(ctx context.Context, in I) (out O, err error) {
 
 // describe returns the call of the task with an input.
 func (t *Task[I, O]) describe(s *runctx.Scope, in I, opts []CallOption) (*step.Call, error) {
-	c, err := newCall(s, t.name, t.fn != nil, t.opts, opts)
+	c, err := newCall[I](s, t.name, t.fn != nil, t.opts, opts)
 	if err != nil {
 		return nil, err
 	}
@@ -72,7 +74,25 @@ func (t *Task[I, O]) describe(s *runctx.Scope, in I, opts []CallOption) (*step.C
 	}
 	c.Blank = !c.HasInput && reflect.TypeFor[I]().Size() == 0
 	c.Sum, c.HasInput = sum, true
-	return c, nil
+	provide(&c.Call, in, c.depends)
+	return &c.Call, nil
+}
+
+// provide gives a call what its queues and the cache need to know of its input.
+func provide[I any](c *step.Call, in I, depends []any) {
+	if len(c.Through) > 0 && slices.ContainsFunc(c.Through, func(t env.Through) bool { return t.Cost != nil }) {
+		c.Input = in
+	}
+	if c.Cache != nil {
+		kept := in
+		c.Exact = func() (fingerprint.Sum, error) {
+			sum, err := fingerprint.Exact(kept)
+			if err != nil || depends == nil {
+				return sum, err
+			}
+			return fingerprint.Exact([]any{sum[:], depends})
+		}
+	}
 }
 
 // fingerprint returns that of an input. A call that is named is told from others
@@ -102,7 +122,7 @@ func Step[O any](ctx context.Context, name string, fn func(context.Context) (O, 
 	if s == nil && fn != nil {
 		return fn(ctx)
 	}
-	c, err := newCall(s, name, fn != nil, nil, opts)
+	c, err := newStep(s, name, fn != nil, opts)
 	if err != nil {
 		return out, err
 	}
@@ -130,7 +150,7 @@ func TxStep[O any](ctx context.Context, name string, fn func(context.Context, *s
 	if err != nil {
 		return out, err
 	}
-	c, err := newCall(s, name, fn != nil, nil, opts)
+	c, err := newStep(s, name, fn != nil, opts)
 	if err != nil {
 		return out, err
 	}
@@ -177,7 +197,7 @@ func Compensate[I, O any](ctx context.Context, undo *Task[I, O], in I, opts ...C
 		_ = s.Run.Sched.Misfit(err) // Every later call returns it.
 		return
 	}
-	c.Kind = steppath.Undo
+	c.Kind, c.Cache = steppath.Undo, nil // An undo is called for its effect.
 	step.Owe(s, c, func(ctx context.Context) (O, error) { return undo.fn(ctx, in) })
 }
 

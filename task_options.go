@@ -3,6 +3,7 @@ package durable
 import (
 	"errors"
 	"fmt"
+	"reflect"
 	"time"
 
 	"github.com/durable/durable/backoff"
@@ -29,6 +30,8 @@ type callConfig struct {
 	err error
 	// depends holds the values of DependsOn, if that was given.
 	depends []any
+	// costs holds the input types of the functions given to ThroughBy.
+	costs []reflect.Type
 }
 
 func (c *callConfig) refuse(format string, args ...any) {
@@ -44,7 +47,7 @@ func applyCall[O CallOption](c *callConfig, opts []O) {
 }
 
 // newCall applies a task's and a call's options to the engine's defaults.
-func newCall(s *runctx.Scope, name string, hasFunction bool, task []TaskOption, call []CallOption) (*step.Call, error) {
+func newCall[I any](s *runctx.Scope, name string, hasFunction bool, task []TaskOption, call []CallOption) (*callConfig, error) {
 	if !hasFunction {
 		return nil, noFunction("step", name)
 	}
@@ -58,9 +61,38 @@ func newCall(s *runctx.Scope, name string, hasFunction bool, task []TaskOption, 
 			c.refuse("the values of DependsOn cannot be fingerprinted: %w; give plain values instead", err)
 		}
 	}
-	if c.err != nil {
+	if c.check(reflect.TypeFor[I]()); c.err != nil {
 		return nil, fmt.Errorf("durable: step %q: %w", name, c.err)
 	}
+	return c, nil
+}
+
+// check refuses options that do not fit each other, or the type of the input.
+func (c *callConfig) check(input reflect.Type) {
+	for _, t := range c.costs {
+		if !input.AssignableTo(t) || input != t && t.Kind() != reflect.Interface {
+			c.refuse("ThroughBy has a func(%v) int where it needs a func(%v) int", t, input)
+		}
+	}
+	if c.Cache != nil && c.AtMostOnce {
+		c.refuse("Cache would skip an effect that AtMostOnce guards; choose one of them")
+	}
+}
+
+// newStep is newCall for a function without an input.
+func newStep(s *runctx.Scope, name string, hasFunction bool, opts []CallOption) (*step.Call, error) {
+	c, err := newCall[struct{}](s, name, hasFunction, nil, opts)
+	if err != nil {
+		return nil, err
+	}
+	if c.Cache != nil && !c.HasID && c.depends == nil {
+		return nil, fault.Invalid("durable: step %q has Cache and no input, so every call would get the first one's result; "+
+			"give it DependsOn or a StepID, or make it a task", name)
+	}
+	if c.Cache != nil {
+		c.Exact = func() (fingerprint.Sum, error) { return fingerprint.Exact([]any{c.ID, c.depends}) }
+	}
+	c.Input = struct{}{}
 	return &c.Call, nil
 }
 

@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"reflect"
 
-	"github.com/google/uuid"
-
 	"github.com/durable/durable/internal/engine"
 	"github.com/durable/durable/internal/execution"
 	"github.com/durable/durable/internal/family"
@@ -102,12 +100,8 @@ func (w *Workflow[I, O]) Start(ctx context.Context, e *Engine, in I, opts ...Run
 	if s := runctx.From(ctx); s != nil {
 		return w.startStep(ctx, e.core, s, call, req, false)
 	}
-	if req.ID == "" {
-		id, err := uuid.NewV7()
-		if err != nil {
-			return nil, err
-		}
-		req.ID = id.String()
+	if err := giveID(req); err != nil {
+		return nil, err
 	}
 	if err := e.core.Start(ctx, req); err != nil {
 		return nil, err
@@ -129,6 +123,12 @@ func (w *Workflow[I, O]) Call(ctx context.Context, in I, opts ...RunOption) (out
 	req, call, err := w.request(s.Run.Env, in, opts)
 	if err != nil {
 		return out, err
+	}
+	for r := s.Run; r != nil && req.Queue != nil && req.Queue.InOrder; r = r.Parent {
+		if run := &r.Record.Run; run.Queue == req.Queue.Name && run.QueueKey == req.QueueKey {
+			return out, fault.Invalid("durable: workflow %q would wait for run %q to finish, which waits for it: they have one key in queue %q, which is InOrder; "+
+				"give the child another QueueKey, or use Spawn", w.name, r.ID, run.Queue)
+		}
 	}
 	req.ForWorker, req.Legacy = req.Queue != nil, s.Run.Legacy
 	return family.Call[O](ctx, s, call, req)

@@ -150,6 +150,26 @@ func (p *process) Create(ctx context.Context, req store.CreateRequest) (store.Ru
 	return run, created, err
 }
 
+func (p *process) CreateAll(ctx context.Context, req store.CreateAllRequest) (rivals []*store.Run, err error) {
+	err = p.write(func() (err error) {
+		rivals, err = p.Store.CreateAll(ctx, req)
+		for i, rival := range rivals {
+			if r := &req.Runs[i]; rival == nil {
+				p.created(store.Run{ID: r.ID, Spec: r.Spec, State: r.State})
+			}
+		}
+		return err
+	})
+	return rivals, err
+}
+
+func (p *process) Share(ctx context.Context, req store.ShareRequest) error {
+	if p.crashed() {
+		return errCrashed
+	}
+	return p.Store.Share(ctx, req)
+}
+
 func (p *process) Acquire(ctx context.Context, req store.AcquireRequest) (store.Run, error) {
 	if p.crashed() {
 		return store.Run{}, errCrashed

@@ -97,6 +97,10 @@ type Limits struct {
 	// Rate bounds the runs that Take hands out in any period of length Per.
 	Rate int
 	Per  time.Duration
+	// InOrder lets Take hand out only the first PerKey, or else the first, of each
+	// QueueKey's unfinished runs, in the order in which they were stored. The empty key
+	// is a key. Runs behind those do not count for [Taken.Held]. Only a [Limiter] keeps to it.
+	InOrder bool
 }
 
 // Queue is a stored queue.
@@ -104,6 +108,8 @@ type Queue struct {
 	Name string
 	Limits
 	Paused bool
+	// Throttle is the last that a [Limiter] was given.
+	Throttle Throttle
 }
 
 // SetQueueRequest is the argument of [Dispatcher.SetQueue]. A nil field keeps
@@ -112,6 +118,8 @@ type SetQueueRequest struct {
 	Name   string
 	Limits *Limits
 	Paused *bool
+	// Delete removes the queue's record instead. Only a [Limiter] does that.
+	Delete bool
 }
 
 // QueuesRequest is the argument of [Dispatcher.Queues].

@@ -131,6 +131,8 @@ type CommitRequest struct {
 	Drop []int64
 	// Steps are inserted, each replacing any step with the same Seq.
 	Steps []Step
+	// Cache holds entries for a [Cacher], each replacing any with the same Key.
+	Cache []CacheEntry
 	// Spec, if set, replaces the run's. Workflow and Created keep their values.
 	Spec *Spec
 	// State, if set, replaces the run's.

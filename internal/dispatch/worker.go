@@ -168,7 +168,7 @@ func (w *worker) loop(ctx context.Context) error {
 // give it more to do, and whether it found anything that is due.
 func (w *worker) pass(ctx context.Context) (next time.Time, more bool, err error) {
 	for _, q := range w.Queues {
-		if err := w.e.Declare(ctx, q); err != nil {
+		if err := w.e.Define(ctx, q); err != nil {
 			return next, false, err
 		}
 	}

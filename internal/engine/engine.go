@@ -17,6 +17,7 @@ import (
 	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/lifecycle"
+	"github.com/durable/durable/internal/limit"
 	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/internal/sched"
 	"github.com/durable/durable/store"
@@ -30,8 +31,12 @@ type Engine struct {
 	end     context.CancelFunc
 	monitor monitor
 	lines   lines
-	// queues holds the limits that this engine has recorded, by name.
+	// queues holds the limits that this engine has recorded, by name, or nil for a queue
+	// that it has only named. memory has them if the store cannot limit attempts.
 	queues sync.Map
+	memory *limit.Memory
+	// declaring lets one attempt at a time record a queue.
+	declaring chan struct{}
 
 	mu   sync.Mutex
 	busy int
@@ -40,13 +45,20 @@ type Engine struct {
 
 // New returns an engine in surroundings, which it completes.
 func New(surroundings *env.Env) *Engine {
-	e := &Engine{Env: surroundings, idle: make(chan struct{})}
+	e := &Engine{Env: surroundings, idle: make(chan struct{}), declaring: make(chan struct{}, 1)}
 	e.Alive, e.end = context.WithCancel(context.Background())
 	if e.Syncer, _ = e.Store.(store.Syncer); e.Syncer == nil {
 		e.SyncWithin = 0
 	}
 	e.monitor.init(e)
-	e.Engine, e.Changed = e, e.monitor.changed
+	e.Engine, e.Changed, e.Env.Declare = e, e.monitor.changed, e.declareThrough
+	limiter, ok := e.Store.(store.Limiter)
+	if !ok {
+		e.memory = new(limit.Memory)
+		e.memory.Stored, _ = e.Store.(store.Dispatcher)
+		limiter = e.memory
+	}
+	e.Limits = limit.New(e.Alive, limiter, &e.Clock, func() { e.monitor.changed("") })
 	return e
 }
 
@@ -104,6 +116,7 @@ func (e *Engine) Close(grace time.Duration) error {
 			stuck = fmt.Errorf("durable: closed after waiting %v for %s; a step should return when its context ends", grace, e.Stuck(nil))
 		}
 	}
+	e.Limits.Close()
 	err := e.Store.Close()
 	e.monitor.running.Wait()
 	return errors.Join(stuck, err)

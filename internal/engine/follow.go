@@ -185,7 +185,7 @@ func (e *Engine) takeFor(ctx context.Context, f *Follower, run *store.Run, w *Wa
 		return nil, now.Add(orphanCheck), nil
 	case run.Owned:
 		return nil, until, nil
-	case queued && due && !e.lines.join(&f.ticket, run, w):
+	case queued && due && !e.inOrder(run.Queue) && !e.lines.join(&f.ticket, run, w):
 		w.narrow()
 		return nil, until, nil
 	case queued:

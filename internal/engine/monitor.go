@@ -28,6 +28,8 @@ type monitor struct {
 	e       *Engine
 	local   chan struct{}
 	running sync.WaitGroup
+	// expected, if set, is when a commit was last announced ahead. Engine.mu guards it.
+	expected time.Time
 
 	mu      sync.Mutex
 	started bool

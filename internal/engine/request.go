@@ -1,11 +1,9 @@
 package engine
 
 import (
-	"context"
 	"crypto/rand"
 	"time"
 
-	"github.com/durable/durable/internal/env"
 	"github.com/durable/durable/internal/execution"
 	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/record"
@@ -100,29 +98,4 @@ func (r *Request) check(run *store.Run) error {
 	default:
 		return r.checkInput(run)
 	}
-}
-
-// Declare records a queue's limits, so that they hold in every process.
-func (e *Engine) Declare(ctx context.Context, q *store.Queue) error {
-	if q == nil {
-		return nil
-	}
-	if limits, ok := e.queues.Load(q.Name); ok && limits == q.Limits {
-		return nil
-	}
-	if err := e.SetQueue(ctx, store.SetQueueRequest{Name: q.Name, Limits: &q.Limits}); err != nil {
-		return err
-	}
-	e.queues.Store(q.Name, q.Limits)
-	return nil
-}
-
-// SetQueue changes a queue, and lets workers know.
-func (e *Engine) SetQueue(ctx context.Context, req store.SetQueueRequest) error {
-	d, err := env.Need[store.Dispatcher](e.Env, "a queue")
-	if err != nil {
-		return err
-	}
-	defer e.monitor.changed("")
-	return d.SetQueue(ctx, req)
 }

@@ -12,8 +12,10 @@ import (
 	"time"
 
 	"github.com/durable/durable/backoff"
+	"github.com/durable/durable/internal/cache"
 	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history"
+	"github.com/durable/durable/internal/limit"
 	"github.com/durable/durable/internal/sched/clock"
 	"github.com/durable/durable/store"
 )
@@ -43,6 +45,11 @@ type Env struct {
 	// Engine is the engine itself, for the features that are built above this package.
 	Engine any
 
+	// Limits makes attempts keep to queues, whose limits Declare records.
+	Limits  *limit.Limiter
+	Declare func(context.Context, *store.Queue) error
+	Cache   cache.Cache
+
 	// Transactions are the TxSteps whose functions are running.
 	Transactions Transactions
 
@@ -59,6 +66,14 @@ type Policy struct {
 	RetryIf       func(error) bool
 	OnChange      history.OnChange
 	AtMostOnce    bool
+	Through       []Through
+}
+
+// Through is a queue that attempts keep to.
+type Through struct {
+	Queue *store.Queue
+	// Cost, if set, returns what the attempt with an input takes of the rate.
+	Cost func(input any) int
 }
 
 // Need returns the store as one of the optional interfaces, or an error that

@@ -69,6 +69,11 @@ func Prune(ctx context.Context, e *engine.Engine, p Pruning) (int, error) {
 		}
 		req.After = page[len(page)-1].Cursor
 	}
+	if c, ok := e.Store.(store.Cacher); ok && !p.DryRun {
+		if _, err := c.ClearCache(ctx, store.ClearCacheRequest{ExpiredAt: e.Clock.Now()}); err != nil {
+			return count, err
+		}
+	}
 	if m, err := env.Need[store.Maintainer](e.Env, ""); err == nil && !p.DryRun && p.Workflow == "" && len(p.Statuses) == 0 && p.OlderThan > 0 {
 		if err := m.Sweep(ctx, store.SweepRequest{SentBefore: before}); !errors.Is(err, errors.ErrUnsupported) {
 			return count, err

@@ -15,6 +15,8 @@ type Advice struct {
 	Unknown bool
 	Delayed bool
 	Delay   time.Duration
+	// Throttled means that the attempt was refused, and that others would be for Delay.
+	Throttled bool
 }
 
 // marked is an error with advice. Its field is unexported, so it means nothing
@@ -40,6 +42,14 @@ func RetryAfter(err error, d time.Duration) error {
 	return Mark(Advice{Err: err, Delayed: true, Delay: max(d, 0)})
 }
 
+// Throttled marks an error as a refusal that holds for a time.
+func Throttled(err error, d time.Duration) error {
+	if d <= 0 {
+		d = time.Second
+	}
+	return Mark(Advice{Err: err, Delayed: true, Delay: d, Throttled: true})
+}
+
 // Advise gathers the advice in an error's tree.
 func Advise(err error) Advice {
 	var sum Advice
@@ -48,6 +58,7 @@ func Advise(err error) Advice {
 		case *marked:
 			sum.Permanent = sum.Permanent || m.advice.Permanent
 			sum.Unknown = sum.Unknown || m.advice.Unknown
+			sum.Throttled = sum.Throttled || m.advice.Throttled
 			if m.advice.Delayed && !sum.Delayed {
 				sum.Delayed, sum.Delay = true, m.advice.Delay
 			}

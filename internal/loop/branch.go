@@ -102,7 +102,7 @@ func (f *fan) result(failFast bool) (Result, error) {
 		return Result{}, f.outside
 	}
 	order.By(f.failed, func(a, b Failure) int { return a.Index - b.Index })
-	return Result{f.name, len(f.branches), f.failed}, nil
+	return Result{Name: f.name, Total: len(f.branches), Failed: f.failed}, nil
 }
 
 // Parallel runs every branch at once. Unless keepGoing is set, the first failure

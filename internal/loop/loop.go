@@ -23,6 +23,8 @@ type Options struct {
 	Name        string
 	Concurrency int
 	KeepGoing   bool
+	// StopAfter, if set, is how many failures in a row stop a loop that keeps going.
+	StopAfter int
 	// OnChange applies when none of a list's recorded items is in it.
 	OnChange history.OnChange
 	// Map makes each item one call of the task Name, rather than a scope.
@@ -63,6 +65,8 @@ type Result struct {
 	Name   string
 	Total  int
 	Failed []Failure
+	// GaveUp means that the loop met its StopAfter.
+	GaveUp bool
 }
 
 // Body processes an item. For a Map, s is where to make the call; it is nil outside a run.
@@ -88,12 +92,15 @@ type loop[T any] struct {
 	// stopping means that no new item starts, and fresh that this is not a replay of that.
 	stopping, fresh bool
 	failed          []Failure
+	streaks         streaks
+	// failedOut means that failures have stopped the loop.
+	failedOut bool
 	// outside is the error of an item that was stopped, rather than failed.
 	outside error
 	// live counts the items that did something new, and unbegun those without a
 	// record that were stopped.
 	live, unbegun int
-	// failedBefore counts the failures that were replayed.
+	// failedBefore counts the replayed failures after which no item started.
 	failedBefore int
 }
 
@@ -114,7 +121,7 @@ func open[T any](ctx context.Context, o Options, body Body[T]) (*loop[T], contex
 }
 
 // racy reports whether it is a matter of timing which items a failure keeps from starting.
-func (l *loop[T]) racy() bool { return !l.KeepGoing && l.Concurrency > 1 }
+func (l *loop[T]) racy() bool { return (!l.KeepGoing || l.StopAfter > 0) && l.Concurrency > 1 }
 
 // has reports whether an item has a record and, if it is a step, an outcome.
 func (l *loop[T]) has(key string) (recorded, settled bool) {
@@ -156,11 +163,11 @@ func (l *loop[T]) start(ctx context.Context, total int, items iter.Seq2[Item[T],
 
 	// A failure that stopped the loop is its outcome, whatever came after: the
 	// replay of a run that is being compensated must see what the first execution saw.
-	if failedFast := !l.KeepGoing && len(l.failed) > 0; !failedFast && (!whole || l.outside != nil) {
+	if !l.failedOut && (!whole || l.outside != nil) {
 		return res, cmp.Or(l.outside, l.stoppedFromOutside(ctx))
 	}
 	order.By(l.failed, func(a, b Failure) int { return a.Index - b.Index })
-	res.Failed = l.failed
+	res.Failed, res.GaveUp = l.failed, l.failedOut && l.KeepGoing
 	return res, nil
 }
 
@@ -273,7 +280,7 @@ func (l *loop[T]) mayHaveBegunLocked() bool {
 		l.group.Await()
 		l.state.Lock()
 	}
-	if !l.KeepGoing && len(l.failed) > 0 {
+	if l.failedOut {
 		// The items in flight at a failure finish, and the note would be there if any had.
 		// None took the place of one that failed.
 		if l.extra < 0 {
@@ -298,6 +305,9 @@ func (l *loop[T]) process(ctx context.Context, item Item[T], recorded bool) {
 			err = l.body(ctx, l.scope, item)
 		} else {
 			inner, it := l.enter(ctx, item.Key, false, item.Seq)
+			if it != nil {
+				it.Position = item.Index + 1
+			}
 			err = l.body(inner, nil, item)
 			live = it == nil || it.Live()
 		}
@@ -335,10 +345,11 @@ func (l *loop[T]) finish(ctx context.Context, item *Item[T], err error, recorded
 		}
 	default:
 		l.failed = append(l.failed, Failure{item.label(), item.Index, err})
-		if !live {
+		l.failedOut = l.failedOut || !l.KeepGoing || l.StopAfter > 0 && l.streaks.add(item.Index) >= l.StopAfter
+		if l.failedOut && !live {
 			l.failedBefore++
 		}
-		if l.KeepGoing || l.stopping {
+		if !l.failedOut || l.stopping {
 			return
 		}
 		l.stopping, l.fresh = true, live || !l.resumed

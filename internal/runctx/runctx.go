@@ -12,6 +12,7 @@ import (
 	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/lifecycle"
+	"github.com/durable/durable/internal/limit"
 	"github.com/durable/durable/internal/sched"
 	"github.com/durable/durable/internal/sched/goroutine"
 )
@@ -130,7 +131,19 @@ type Item struct {
 	Parent *Item
 	// Recorded means that an earlier execution left records of it.
 	Recorded bool
+	// Position is an item's place in its loop, from 1.
+	Position int
 	live     atomic.Bool
+}
+
+// Place returns the Position of the nearest item of a loop, or zero.
+func (it *Item) Place() int {
+	for ; it != nil; it = it.Parent {
+		if it.Position > 0 {
+			return it.Position
+		}
+	}
+	return 0
 }
 
 // Begin notes that the item, and those around it, do something new.
@@ -218,6 +231,16 @@ type Attempt struct {
 	Run    *Run
 	Number int
 	Step   Step
+	// Needs is what the attempt holds of queues.
+	Needs []limit.Need
+}
+
+type holdingKey struct{}
+
+// Holding returns the nearest attempt around a context that has places in queues, or nil.
+func Holding(ctx context.Context) *Attempt {
+	a, _ := ctx.Value(holdingKey{}).(*Attempt)
+	return a
 }
 
 // Step is what an attempt's function may ask of its step.
@@ -231,7 +254,7 @@ type Step interface {
 
 // Value returns the attempt for this package's key.
 func (a *Attempt) Value(key any) any {
-	if key == (contextKey{}) {
+	if key == (contextKey{}) || len(a.Needs) > 0 && key == (holdingKey{}) {
 		return a
 	}
 	return a.Context.Value(key)

@@ -156,9 +156,32 @@ var (
 func (s *Scheduler) Drain(why error) {
 	s.mu.Lock()
 	if !s.draining {
-		s.draining, s.drainedBy = true, why
+		if s.draining, s.drainedBy = true, why; s.drained != nil {
+			close(s.drained)
+		}
 	}
 	s.settleAndUnlock()
+}
+
+// Await holds a step that has passed the gate, and keeps its run's slot, until c receives.
+// It reports false if the step must first pass the gate again.
+func (s *Scheduler) Await(ctx context.Context, c <-chan struct{}) bool {
+	s.mu.Lock()
+	if s.drained == nil {
+		if s.drained = make(chan struct{}); s.draining {
+			close(s.drained)
+		}
+	}
+	drained := s.drained
+	s.mu.Unlock()
+	select {
+	case <-c:
+		return true
+	case <-ctx.Done():
+	case <-s.ctx.Done():
+	case <-drained:
+	}
+	return false
 }
 
 // readmit waits until a run that gave up its slot has one again, at its worker and

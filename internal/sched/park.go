@@ -39,6 +39,8 @@ type waits struct {
 	gated     int
 	draining  bool
 	drainedBy error
+	// drained, if anyone has asked for it, is closed when draining begins.
+	drained chan struct{}
 	// idle means that the run reads as waiting, and holds no slot.
 	idle bool
 	// wakes is the run's count of wakes when the parks were last told to look again.

@@ -10,6 +10,7 @@ import (
 	"github.com/durable/durable/internal/env"
 	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history/record"
+	"github.com/durable/durable/internal/limit"
 	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/internal/sched/goroutine"
 	"github.com/durable/durable/store"
@@ -20,6 +21,7 @@ type attempt struct {
 	ctx  runctx.Attempt
 	live *Live
 	tail
+	admission
 }
 
 func (a *attempt) Path() string { return a.live.Path }
@@ -38,16 +40,29 @@ func Run[O any](ctx context.Context, s *runctx.Scope, c *Call, fn func(context.C
 }
 
 func run[O any](ctx context.Context, l *Live, fn func(context.Context) (O, error)) (out O, err error) {
+	var hit *O
+	if l.call.Cache != nil {
+		hit = new(O)
+		if err := useCache(l, hit); err != nil {
+			return out, err
+		}
+	}
 	err = l.attempts(ctx, func(a *attempt) error {
 		data, v, err := produce(a, fn)
-		if err == nil {
-			err = l.Complete(data)
+		if err != nil {
+			return err
 		}
-		if err == nil {
-			out = v
+		a.ticket.Leave()
+		if err := l.Complete(data); err != nil {
+			return err
 		}
-		return err
+		out = v
+		l.land(&a.admission, data)
+		return nil
 	})
+	if err == nil && l.Detail.Cached {
+		out = *hit
+	}
 	return out, err
 }
 
@@ -96,23 +111,38 @@ func (l *Live) attempts(ctx context.Context, try func(*attempt) error) error {
 		return l.Fail(fault.Describe("it was stopped in mid-step and may have had its effect; "+
 			"check, then Retry the run with RetryUnknown or AssumeDone", fault.ErrUnknownOutcome))
 	}
+	l.throttleAgain()
 	for {
 		if err := l.waitUntil(ctx, l.Detail.Until); err != nil {
 			return l.Stopped(ctx, err)
 		}
 		a := &attempt{live: l}
 		a.ctx = runctx.Attempt{Run: l.Run, Number: l.Detail.Spent + 1, Step: a}
-		timedOut, err := l.attemptOnce(ctx, a, try)
-		switch {
-		case err == nil:
-			return nil
-		case a.ctx.Context == nil:
-			return l.Stopped(ctx, err)
-		}
-		if err := l.attemptFailed(ctx, a, err, timedOut); err != nil {
+		if again, err := l.attempt(ctx, a, try); !again {
 			return err
 		}
 	}
+}
+
+// attempt makes one attempt and deals with its outcome. It keeps its places until a
+// refusal has taken effect, so that nobody starts in them only to be refused too.
+func (l *Live) attempt(ctx context.Context, a *attempt, try func(*attempt) error) (again bool, _ error) {
+	defer func() {
+		a.ticket.Leave()
+		l.land(&a.admission, nil)
+	}()
+	timedOut, err := l.attemptOnce(ctx, a, try)
+	if err == nil {
+		return false, nil
+	}
+	if a.ctx.Context != nil {
+		err = l.attemptFailed(ctx, a, err, timedOut)
+		return err == nil, err
+	}
+	if refusal, hopeless := errors.AsType[limit.Refusal](err); hopeless {
+		return false, l.fail(refusal.Unwrap(), refusal.Unwrap(), nil)
+	}
+	return false, l.Stopped(ctx, err)
 }
 
 // attemptOnce makes one attempt. If it could not start, a has no context.
@@ -120,15 +150,19 @@ func (l *Live) attemptOnce(ctx context.Context, a *attempt, try func(*attempt) e
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	defer l.Run.Sched.Land(&l.Step)
-	if err := l.gate(ctx, cancel); err != nil {
+	if err := l.admit(ctx, cancel, &a.admission); err != nil {
 		return false, err
+	}
+	if a.hit != nil {
+		l.Detail.Cached = true
+		return false, l.Complete(a.hit)
 	}
 	if l.call.AtMostOnce {
 		if err := l.Note(store.StepStarted); err != nil {
 			return false, err
 		}
 	}
-	a.ctx.Context = l.begin(ctx)
+	a.ctx.Context, a.ctx.Needs = l.begin(ctx), a.needs
 	if l.call.Timeout > 0 {
 		var stop context.CancelFunc
 		a.ctx.Context, stop = context.WithTimeout(a.ctx.Context, l.call.Timeout)
@@ -146,6 +180,7 @@ func (l *Live) attemptFailed(ctx context.Context, a *attempt, failure error, tim
 	if deadline, ok := ctx.Deadline(); ok && !time.Now().Before(deadline) {
 		<-ctx.Done()
 	}
+	l.awaitInterruption(ctx, failure)
 	stop := r.Sched.Refused(ctx, &l.Step)
 	expired := stop == context.DeadlineExceeded //nolint:errorlint // A halt may wrap it, and is not a failure.
 	if stop != nil && !expired {
@@ -164,13 +199,22 @@ func (l *Live) attemptFailed(ctx context.Context, a *attempt, failure error, tim
 		l.Detail.Unknown, advice.Permanent = true, true
 		recorded = fault.Describe(fmt.Sprintf("it may have had its effect: %v", recorded), recorded, fault.ErrUnknownOutcome)
 	}
-	l.Detail.Spent++
+	if !advice.Throttled {
+		l.Detail.Refusals, l.Detail.Refused = 0, time.Time{}
+	}
+	free := advice.Throttled && l.throttled(a, &advice) && !expired
+	if a.ticket.Leave(); !free {
+		l.Detail.Spent++
+	}
 	l.Detail.Add(a.summary(fmt.Sprint(recorded), a.take()))
 	if expired {
 		return l.fail(recorded, advice.Err, CutOf(ctx, r))
 	}
 
-	delay := delayAfter(&l.call.Policy, a.ctx.Number, advice)
+	delay := advice.Delay
+	if !free {
+		delay = delayAfter(&l.call.Policy, a.ctx.Number, advice)
+	}
 	if delay == backoff.Stop {
 		return l.fail(recorded, advice.Err, nil)
 	}
@@ -179,8 +223,10 @@ func (l *Live) attemptFailed(ctx context.Context, a *attempt, failure error, tim
 	if err := l.Note(store.StepRetrying); err != nil {
 		return err
 	}
-	r.Env.Log.Warn("durable: a step failed and will be retried",
-		"run", r.ID, "step", l.Name(), "attempt", a.ctx.Number, "delay", delay, "error", advice.Err)
+	if !free {
+		r.Env.Log.Warn("durable: a step failed and will be retried",
+			"run", r.ID, "step", l.Name(), "attempt", a.ctx.Number, "delay", delay, "error", advice.Err)
+	}
 	l.end(env.StepRetrying, advice.Err, delay)
 	return nil
 }

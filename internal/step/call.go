@@ -20,6 +20,7 @@ import (
 	"github.com/durable/durable/internal/runctx"
 	"github.com/durable/durable/internal/sched"
 	"github.com/durable/durable/internal/value/codec"
+	"github.com/durable/durable/internal/value/fingerprint"
 	"github.com/durable/durable/store"
 )
 
@@ -29,6 +30,13 @@ type Call struct {
 	env.Policy
 	// Receipt, if set, lets the call return once its result is written.
 	Receipt *Receipt
+	// Position is the place, from 1, of the Map's item that the call is.
+	Position int
+	// Cache is set if results are kept across runs. Exact then fingerprints all that they depend on.
+	Cache *Caching
+	Exact func() (fingerprint.Sum, error)
+	// Input is set if the call has a cost that depends on it.
+	Input any
 	// question is set for a prompt, whose input it is.
 	question *Question
 }

@@ -29,6 +29,8 @@ type Live struct {
 	item  *runctx.Item
 	call  *Call
 	match history.Match
+	// cached is set if the step's results are kept across runs.
+	cached *cached
 
 	// Status is that of the step's record, or empty if it has none.
 	Status store.StepStatus
@@ -173,9 +175,14 @@ func (l *Live) end(kind string, err error, delay time.Duration) {
 		return
 	}
 	if e := l.Run.Env; len(e.Observers) > 0 || len(l.span) > 0 {
+		if kind == env.StepCompleted && l.Detail.Cached {
+			kind = env.StepReplayed
+		}
 		ev := l.Run.Event(kind, l.Path)
 		ev.Attempt, ev.Err, ev.Delay = l.Detail.Spent, err, delay
-		if kind == env.StepCompleted || kind == env.StepStopped {
+		if kind == env.StepRetrying {
+			ev.Attempt = l.Detail.Attempts[len(l.Detail.Attempts)-1].Number
+		} else if kind == env.StepCompleted || kind == env.StepStopped {
 			ev.Attempt++
 		}
 		if !l.began.IsZero() {
@@ -205,7 +212,10 @@ func (l *Live) record(status store.StepStatus, output []byte) store.Step {
 		l.match.Tag.Marks |= history.Once
 	}
 	step.Fingerprint = l.match.Tag.Encode(sum)
-	if status != store.StepCompleted || len(d.Attempts) > 0 || d.Run != nil || d.Question != "" || d.Lag > 0 || d.First != 0 {
+	if d.Position = 0; status == store.StepFailed || status == store.StepRetrying {
+		d.Position = cmp.Or(c.Position, l.item.Place())
+	}
+	if status != store.StepCompleted || len(d.Attempts) > 0 || d.Run != nil || d.Question != "" || d.Lag > 0 || d.First != 0 || d.Cached {
 		step.Detail = record.Encode(d)
 	}
 	// A result is kept here, but a handle may be waited for at any time.
@@ -226,7 +236,9 @@ func (l *Live) request(status store.StepStatus, output []byte) store.CommitReque
 
 func (l *Live) write(status store.StepStatus, output []byte, consume []int64) error {
 	req := l.request(status, output)
-	req.Consume = consume
+	if req.Consume = consume; status == store.StepCompleted {
+		req.Cache = l.entry(output)
+	}
 	rec, how := l.Run.Record, l.durability(status, len(output))
 	if err := rec.CommitAs(how, req); err != nil {
 		return err
@@ -268,7 +280,7 @@ func (l *Live) Complete(output []byte, consume ...int64) error {
 // settle clears what only a step without a result has.
 func (l *Live) settle() {
 	d := &l.Detail
-	d.Until, d.Error, d.Cut = time.Time{}, nil, nil
+	d.Until, d.Error, d.Cut, d.Refusals, d.Refused = time.Time{}, nil, nil, 0, time.Time{}
 }
 
 func (l *Live) completed() {

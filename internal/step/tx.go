@@ -30,6 +30,9 @@ func Tx[O any](ctx context.Context, s *runctx.Scope, c *Call, fn func(context.Co
 	if err != nil {
 		return out, err
 	}
+	if c.Cache != nil {
+		return out, fault.Invalid("durable: step %q: a TxStep cannot have Cache, because a hit would leave out its writes", c.Task)
+	}
 	c.AtMostOnce = false // The transaction promises more.
 	return Resolve(ctx, s, c, func(ctx context.Context, l *Live) (out O, err error) {
 		err = l.attempts(ctx, func(a *attempt) error {

@@ -122,12 +122,20 @@ type Step struct {
 	// Until is when the next attempt is due, or when a wait ends.
 	Until time.Time `json:"until,omitzero"`
 
+	// Refusals counts the last attempts that were throttled, and Refused is when the first was.
+	Refusals int       `json:"refusals,omitempty"`
+	Refused  time.Time `json:"refused,omitzero"`
+	// Cached means that the result came from the cache.
+	Cached bool `json:"cached,omitempty"`
+
 	Error *errrec.Record `json:"error,omitempty"`
 	// Begun is the Seq under which a failed step started. Its record takes a new
 	// Seq when it fails, so a higher Seq means a step that started after that.
 	Begun int64 `json:"begun,omitempty"`
 	// First is the Seq under which it started the first time, before any retry.
 	First int64 `json:"first,omitempty"`
+	// Position is the place, from 1, of the loop's item in which the step failed.
+	Position int `json:"position,omitempty"`
 	// Unknown marks a failure after which the step's effect may have happened.
 	Unknown bool `json:"unknown,omitempty"`
 

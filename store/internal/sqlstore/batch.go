@@ -30,6 +30,9 @@ type batch struct {
 	gained, mended []store.Claim
 	// counted holds the runs whose count of lazy commits has been raised.
 	counted []*head
+	// cached counts the entries that were put in the cache, the last of them at cachedAt.
+	cached   int
+	cachedAt time.Time
 }
 
 // head is what a write needs to know about a run.
@@ -78,6 +81,7 @@ func (b *batch) run(tx Tx, ops []*op) error {
 		}
 	}
 	b.insertSteps()
+	b.trimCache()
 	b.wakeWaiters()
 	for _, o := range ops {
 		if b.err == nil && o.late {

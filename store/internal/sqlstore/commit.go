@@ -139,6 +139,7 @@ func (b *batch) commit(req *store.CommitRequest) error {
 	}
 	b.dropSteps(h, req)
 	b.putSteps(h, req.Steps)
+	b.putCache(req.Cache)
 	if spec := req.Spec; spec != nil {
 		b.tx.Exec(`UPDATE @runs SET parent = $2, queue = $3, queue_key = $4, priority = $5, input = $6, fingerprint = $7 WHERE num = $1`,
 			Int(h.num), raw(spec.Parent), Text(spec.Queue), raw(spec.QueueKey), Int(spec.Priority), inline(spec.Input), blob(spec.Fingerprint))

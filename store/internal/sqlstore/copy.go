@@ -34,7 +34,7 @@ func Copy(ctx context.Context, to, from Embedder) (Copied, error) {
 			}
 		}
 		// Queues go first, so that their limits hold for the first run to arrive.
-		for _, part := range [...]func() error{c.queues, c.runs, c.awaits, c.keptSignals, c.schedules} {
+		for _, part := range [...]func() error{c.queues, c.runs, c.awaits, c.keptSignals, c.schedules, c.cache} {
 			if err == nil {
 				err = part()
 			}
@@ -63,8 +63,8 @@ var (
 	largeTable     = table{`@large`, `run, seq, value`, "iit"}
 	signalsTable   = table{`@signals`, `run_id, name, sent, payload`, "rrir"}
 	keysTable      = table{`@signal_keys`, `run_id, name, dedup, sent`, "rrri"}
-	queuesTable    = table{`@queues`, `name, concurrency, per_key, rate, period, paused`, "tiiiii"}
-	startsTable    = table{`@starts`, `queue, seq, started`, "tii"}
+	queuesTable    = table{`@queues`, `name, concurrency, per_key, rate, period, paused, in_order, throttled_from, throttled_until, spent`, "tiiiiiiiii"}
+	startsTable    = table{`@starts`, `queue, seq, started, cost`, "tiii"}
 	schedulesTable = table{`@schedules`, `name, version, detail`, "tit"}
 )
 
@@ -157,6 +157,26 @@ func (c *copier) queues() error {
 			}
 		})
 	})
+}
+
+func (c *copier) cache() error {
+	entries := table{`@cache`, `digest, task, version, stored, expires, size, output`, "bttiiit"}
+	for after := int64(0); ; {
+		var page [][]Value
+		c.from.Query(`SELECT `+entries.columns+`, num FROM @cache WHERE num > $1 ORDER BY num LIMIT 100`,
+			func(r Row) { page, after = append(page, entries.scan(r)), r.Int(len(entries.kinds)) }, Int(after))
+		if err := c.from.Flush(); err != nil || len(page) == 0 {
+			return err
+		}
+		err := c.transaction(&op{}, func(b *batch, _ *Copied) {
+			for _, row := range page {
+				b.tx.Exec(entries.insert(), row...)
+			}
+		})
+		if err != nil {
+			return err
+		}
+	}
 }
 
 func (c *copier) schedules() error {

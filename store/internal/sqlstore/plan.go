@@ -87,7 +87,7 @@ func (p *plan) make() error {
 		blocked, short := p.choose(candidates)
 		missed, err := p.lock(before)
 		if err != nil || !short && !missed {
-			return err
+			return cmp.Or(err, p.tx.Flush())
 		}
 		if depth >= crowded && 2*len(blocked) >= depth {
 			if p.wantsWrite = !p.writing; p.wantsWrite {
@@ -202,19 +202,32 @@ func (p *plan) openGates(queues []string) error {
 		g := &gate{}
 		p.gates[name], gates = g, append(gates, g)
 		if p.writing && !p.s.config.OneWriter {
-			p.tx.Exec(selectQueue+`WHERE name = $1 AND paused = 0 AND (concurrency > 0 OR per_key > 0 OR rate > 0) {lock}`, Text(name))
+			p.tx.Exec(selectQueue+`WHERE name = $1 AND paused = 0 AND concurrency + per_key + rate + in_order > 0 {lock}`, Text(name))
 		}
-		p.tx.Query(selectQueue+`WHERE name = $1`, func(r Row) { g.Queue = scanQueue(r) }, Text(name))
+		g.read(p.tx, name)
 	}
 	if err := p.tx.Flush(); err != nil {
 		return err
 	}
 	for _, g := range gates {
 		if !g.Paused {
-			g.measure(p.tx, p.req.Limit)
+			g.measure(p.tx, p.now)
 		}
 	}
-	return p.tx.Flush()
+	if err := p.tx.Flush(); err != nil {
+		return err
+	}
+	for _, g := range gates {
+		attempts, err := p.s.livePlaces(g.shares)
+		if err != nil {
+			return err
+		}
+		if g.running += attempts; p.writing {
+			g.catchUp(p.tx, p.now)
+		}
+		p.wantsWrite = p.wantsWrite || g.setBack(p.now)
+	}
+	return nil
 }
 
 // readLanes returns the first runs of the lanes that are open, best first.
@@ -226,7 +239,7 @@ func (p *plan) readLanes(depth int) ([]candidate, error) {
 			continue
 		}
 		if p.closed(l) && l.first.due <= p.now && !p.seen[l.first.num] {
-			p.taken.Held = true
+			p.taken.Held = p.taken.Held || !p.stalled(l.first)
 			continue
 		}
 		var n int
@@ -248,7 +261,21 @@ WHERE phase = 2 AND workflow = $1 AND queue = $2 AND lane = $3 ORDER BY priority
 // closed reports whether a limit holds back a whole lane.
 func (p *plan) closed(l *lane) bool {
 	g := p.gates[l.first.queue]
-	return p.shut(g) || l.id != 0 && g.keyFull(l.first.key)
+	return p.shut(g) || l.id != 0 && p.keyClosed(l.first)
+}
+
+// keyClosed reports whether no more runs with a candidate's key can be chosen.
+func (p *plan) keyClosed(c candidate) bool {
+	g := p.gates[c.queue]
+	return g.keyFull(c.key) || g.InOrder && !slices.ContainsFunc(g.front(p.tx, c.key), func(f front) bool {
+		return f.ready && !p.seen[f.num] && slices.Contains(p.req.Workflows, f.workflow)
+	})
+}
+
+// stalled reports whether a candidate's key waits for an earlier run that is not being executed.
+func (p *plan) stalled(c candidate) bool {
+	g := p.gates[c.queue]
+	return !p.shut(g) && !g.keyFull(c.key) && p.keyClosed(c)
 }
 
 func (p *plan) shut(g *gate) bool {
@@ -266,14 +293,14 @@ func (p *plan) choose(candidates []candidate) (blocked []candidate, short bool) 
 		if len(p.chosen) >= p.req.Limit {
 			break
 		}
-		if !p.seen[c.num] && !p.consider(c) && c.lane.id == 0 && p.gates[c.queue].keyFull(c.key) {
+		if !p.seen[c.num] && !p.consider(c) && c.lane.id == 0 && p.keyClosed(c) {
 			blocked = append(blocked, c)
 		}
 		if c.last && len(p.chosen) < p.req.Limit {
 			if !p.closed(c.lane) {
 				return blocked, true
 			}
-			p.taken.Held = true
+			p.taken.Held = p.taken.Held || !p.stalled(c)
 		}
 	}
 	return nil, false
@@ -288,6 +315,7 @@ func (p *plan) consider(c candidate) bool {
 		p.later(c.due)
 	case p.shut(g) || g.keyFull(c.key) || p.suspect(c) && p.suspects >= p.req.Suspects:
 		p.taken.Held = true
+	case p.req.Epoch == 0 && g.behind(p.tx, c):
 	default:
 		g.admit(c.key)
 		p.suspects += int(flag(p.suspect(c)).Int)
@@ -376,8 +404,9 @@ func (p *plan) chooseOne() error {
 		return nil
 	}
 	err := p.openGates([]string{c.queue})
-	if err == nil {
-		p.consider(c)
+	if err != nil {
+		return err
 	}
-	return err
+	p.consider(c)
+	return p.tx.Flush()
 }

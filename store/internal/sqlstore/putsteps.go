@@ -31,7 +31,7 @@ func appendStep(args []Value, run Value, step *store.Step) []Value {
 
 func isLoneStep(req *store.CommitRequest) bool {
 	return len(req.Steps) == 1 && len(req.Steps[0].Output) <= maxInline &&
-		req.DropFrom <= 0 && len(req.Drop) == 0 && req.Spec == nil && req.State == nil &&
+		req.DropFrom <= 0 && len(req.Drop) == 0 && len(req.Cache) == 0 && req.Spec == nil && req.State == nil &&
 		len(req.Consume) == 0 && !req.DropSignals && !req.DropCancel && req.Suspend == nil && !req.Release && !req.UnlessCancelled
 }
 

@@ -85,6 +85,20 @@ var migrations = [...][]string{{
 	`ALTER TABLE @runs ADD COLUMN lazy BIGINT NOT NULL DEFAULT 0`,
 	`ALTER TABLE @steps ADD COLUMN needs {raw}`,
 	`CREATE INDEX durable_steps_needs ON @steps (needs) WHERE needs IS NOT NULL`,
+
+	`ALTER TABLE @queues ADD COLUMN in_order BIGINT NOT NULL DEFAULT 0`,
+	`ALTER TABLE @queues ADD COLUMN throttled_from BIGINT`,
+	`ALTER TABLE @queues ADD COLUMN throttled_until BIGINT`,
+	`ALTER TABLE @queues ADD COLUMN spent BIGINT NOT NULL DEFAULT 0`,
+	`ALTER TABLE @starts ADD COLUMN cost BIGINT NOT NULL DEFAULT 1`,
+	`UPDATE @queues SET spent = (SELECT count(*) FROM @starts WHERE queue = name)`,
+	`CREATE INDEX durable_runs_in_order ON @runs (queue, substr(queue_key, 1, 200), num) WHERE finished IS NULL AND queue <> ''`,
+	`CREATE TABLE @shares (queue {text} NOT NULL, owner BIGINT NOT NULL, places BIGINT NOT NULL,
+  wanted_places BIGINT NOT NULL, wanted_cost BIGINT NOT NULL, since BIGINT, seen BIGINT, PRIMARY KEY (queue, owner)) {clustered}`,
+
+	`CREATE TABLE @cache (num {serial}, digest {blob} NOT NULL UNIQUE, task {text} NOT NULL, version {text} NOT NULL,
+  stored BIGINT, expires BIGINT, size BIGINT NOT NULL, output {text} NOT NULL)`,
+	`CREATE INDEX durable_cache_expiring ON @cache (expires) WHERE expires IS NOT NULL`,
 }}
 
 // ReadFormat returns the format of a database that has the table

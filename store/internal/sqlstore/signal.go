@@ -13,6 +13,7 @@ import (
 func (s *Store) Send(ctx context.Context, req store.SendRequest) (duplicate bool, err error) {
 	run, name, dedup := raw(key(req.RunID)), raw(key(req.Name)), raw(key(req.Key))
 	o := &op{lock: []string{req.RunID}, apply: func(b *batch) error {
+		created := false
 		if duplicate = false; req.Key != "" {
 			b.tx.Query(`SELECT 1 FROM @signal_keys WHERE run_id = $1 AND name = $2 AND dedup = $3`,
 				func(Row) { duplicate = true }, run, name, dedup)
@@ -24,6 +25,12 @@ func (s *Store) Send(ctx context.Context, req store.SendRequest) (duplicate bool
 		case h == nil && !req.Keep:
 			return store.ErrNotFound
 		case h == nil:
+			// The lock on the ID does not keep out a run that is created in bulk.
+			b.tx.Exclude(bulkLock)
+			b.tx.Query(`SELECT 1 FROM @runs WHERE id = $1`, func(Row) { created = true }, run)
+			if b.flush() && created {
+				b.fail(errRaced)
+			}
 		case h.status.Finished():
 			return store.ErrFinished
 		default:

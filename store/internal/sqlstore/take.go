@@ -70,7 +70,11 @@ func (b *batch) take(p *plan) {
 				b.fail(fmt.Errorf("the database is damaged: an index offers run %q, which is %s; restore a backup, or run REINDEX", r.ID, r.Status))
 			}
 		})
-		p.gates[c.queue].logStart(b.tx, p.now)
+	}
+	if p.req.Epoch == 0 {
+		for _, g := range p.gates {
+			g.spend(b.tx, g.passed, p.now)
+		}
 	}
 	b.flush()
 }
