@@ -222,3 +222,39 @@ func TestFeatureThatTheStoreLacks(t *testing.T) {
 		assert.ErrorIs(s, err, durable.ErrCancelled, "an engine can cancel its own run on any store")
 	})
 }
+
+// robbed is a store whose runs, from some moment on, have a new owner that removed their steps.
+type robbed struct {
+	store.Store
+	taken atomic.Bool
+}
+
+func (r *robbed) Steps(ctx context.Context, req store.StepsRequest) ([]store.Step, error) {
+	if r.taken.Load() {
+		return nil, nil
+	}
+	return r.Store.Steps(ctx, req)
+}
+
+func (r *robbed) Commit(ctx context.Context, req store.CommitRequest) error {
+	if r.taken.Load() {
+		return store.ErrLost
+	}
+	return r.Store.Commit(ctx, req)
+}
+
+func TestReplayWhoseRecordsVanishReportsThatItLostTheRun(t *testing.T) {
+	virtually(t, func(s *site) {
+		large := func(ctx context.Context) error {
+			return errOf(durable.Step(ctx, "large", func(context.Context) ([]byte, error) { return make([]byte, 1<<20), nil }))
+		}
+		s.partly(s.engine(), large)
+		opened, err := s.open()
+		require.NoError(s, err)
+		st := &robbed{Store: opened}
+		require.ErrorIs(s, s.run(s.engineOn(st), func(ctx context.Context) error {
+			st.taken.Store(true)
+			return large(ctx)
+		}), store.ErrLost)
+	})
+}

@@ -210,7 +210,8 @@ func (x *Execution) release(end *lifecycle.End) Outcome {
 		_ = x.Env.Store.Commit(x.Record.Keep, store.CommitRequest{Claim: x.Record.Run.Claim(), Release: true})
 		return Outcome{Status: store.Interrupted, Err: fault.Interrupted(x.ID, err)}
 	}
-	if err != nil && end.Move != lifecycle.Interrupt {
+	// A record that has vanished under the execution was changed by the run's next owner.
+	if err != nil && end.Move != lifecycle.Interrupt || errors.Is(err, store.ErrLost) && errors.Is(end.Err, store.ErrNotFound) {
 		return Outcome{Status: store.Interrupted, Err: fault.Interrupted(x.ID, err)}
 	}
 	return Outcome{Status: end.Move.To(), Output: end.Output, Err: end.Err}

@@ -14,7 +14,7 @@ import (
 
 // The run spans several pages, and its results do not fit the budget.
 func TestEveryCheckpointIsFoundWithinTheBudget(t *testing.T) {
-	const steps = 14 * pageSize
+	const steps = outputBudget/2000 + pageSize
 	s, err := sqlite.Open(":memory:")
 	require.NoError(t, err)
 	defer s.Close()
