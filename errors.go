@@ -69,7 +69,7 @@ func Permanent(err error) error { return fault.Permanent(err) }
 func RetryAfter(err error, d time.Duration) error { return fault.RetryAfter(err, d) }
 
 // Throttled marks a step's error as a service's refusal to take more for the time d, or
-// for a second if that is not positive. It returns nil for nil.
+// for a second if that is not positive, and for a day at most. It returns nil for nil.
 //
 // The call tries again without spending an attempt. Until then the engine holds back the
 // task's other calls, and every process holds back the attempts that go [Through] the

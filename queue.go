@@ -60,7 +60,8 @@ func PerKey(n int) QueueOption {
 // InOrder makes the runs with the same [QueueKey] go in the order in which they were started.
 // Each waits until those before it have finished, through their retry delays and sleeps, and
 // while one is blocked. Runs without a key share one. With [PerKey], that many may be unfinished
-// and under way. Such runs cannot have a [Priority].
+// and under way. Such runs cannot have a [Priority] or [RestartIfDone]. One that is
+// retried, rewound or reset takes its old place again, ahead of later ones.
 func InOrder() QueueOption { return queueOption(func(q *Queue) { q.stored.InOrder = true }) }
 
 // Rate lets at most n of the queue's runs and attempts start in any period of length per.
@@ -115,6 +116,7 @@ func (e *Engine) Queues(ctx context.Context) ([]QueueRecord, error) {
 }
 
 // SetQueue stores a queue's limits now, in place of those that it has. It leaves a pause as it is.
+// Limits that a program gives to [NewQueue] are stored again when its next engine first uses the queue.
 func (e *Engine) SetQueue(ctx context.Context, q *Queue) error {
 	if err := cmp.Or(e.core.Usable(ctx), q.check()); err != nil {
 		return err

@@ -114,6 +114,7 @@ func TestInOrderKeepsAKeysOrderThroughRetries(t *testing.T) {
 		assert.Equal(s, []string{"1"}, s.ran())
 
 		require.ErrorIs(s, errOf(w.Start(s.ctx, e, "urgent", durable.Priority(1))), durable.ErrInvalid)
+		require.ErrorIs(s, errOf(w.Start(s.ctx, e, "a0", durable.RestartIfDone())), durable.ErrInvalid)
 		require.ErrorContains(s, s.run(e, func(ctx context.Context) error { return errOf(w.Call(ctx, "child")) }, durable.OnQueue(q)), "another QueueKey")
 		require.NoError(s, e.DeleteQueue(s.ctx, "q"))
 		require.ErrorIs(s, e.DeleteQueue(s.ctx, "q"), durable.ErrNotFound)

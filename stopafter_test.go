@@ -105,3 +105,50 @@ func TestStopAfterCountsOnlyNeighbours(t *testing.T) {
 		require.ErrorIs(s, err, durable.ErrInvalid)
 	})
 }
+
+// The replay of a loop that gave up has the same failures, and starts nothing, across suspensions.
+func TestStopAfterIsTheSameAcrossSuspensions(t *testing.T) {
+	for seed := range 8 {
+		t.Run(fmt.Sprint(seed), func(t *testing.T) {
+			virtually(t, func(s *site) {
+				e, seen := s.engine(), map[string]bool{}
+				task := durable.NewTask("t", func(_ context.Context, n int) (int, error) {
+					time.Sleep(time.Duration((n*7+seed*3)%11) * time.Millisecond)
+					if n >= 6 && n < 12+seed%3*10 {
+						return 0, errBoom
+					}
+					return n, nil
+				}, durable.Retries(1), durable.RetryIf(func(error) bool { return seed%2 == 0 }))
+				w := flow(func(ctx context.Context) error {
+					got, err := durable.ForEach(ctx, "l", upTo(40), func(ctx context.Context, n int) (int, error) {
+						if err := sleeps(time.Duration((n*5+seed)%7) * time.Minute)(ctx); err != nil {
+							return 0, err
+						}
+						return task.Call(ctx, n)
+					}, durable.Concurrency(4), durable.StopAfter(4))
+					if le, ok := err.(*durable.LoopError); ok {
+						seen[fmt.Sprint(got, le.GaveUp, len(le.Failed))] = true
+						for range 3 {
+							if err := sleeps(time.Hour)(ctx); err != nil {
+								return err
+							}
+						}
+						return nil
+					}
+					return err
+				})
+				s.serve(e, w)
+				require.NoError(s, wait(s, s.start(e, w)))
+				assert.Len(s, seen, 1)
+				var worker string
+				for worker = range seen {
+				}
+				clear(seen)
+				require.NoError(s, errOf(w.Run(s.ctx, e, none{}, durable.RunID("direct"))))
+				for direct := range seen {
+					assert.Equal(s, direct, worker)
+				}
+			})
+		})
+	}
+}

@@ -17,8 +17,13 @@ import (
 // A replay takes nothing, nor does a hit in the [Cache] or a plain call of the function.
 // [Engine.PauseQueue] keeps attempts from starting, and a process that dies gives its places back.
 //
+// Attempts go before the runs that wait for the same queue. Under a worker, a wait of over
+// ten seconds suspends the run, except in a [Race], in a [Parallel] that stops at a failure,
+// and for the first in line if its cost is over 1.
+//
 // A run that is on a queue with a Concurrency cannot have steps that go through the same
 // queue, since runs could take every place and wait for ever. Such a step fails with [ErrInvalid].
+// Nor should the runs of two such queues each go through the other's; that is not detected.
 func Through(q *Queue) TaskOption {
 	return taskOption(func(c *callConfig) { c.through(q, nil) })
 }

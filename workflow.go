@@ -124,12 +124,6 @@ func (w *Workflow[I, O]) Call(ctx context.Context, in I, opts ...RunOption) (out
 	if err != nil {
 		return out, err
 	}
-	for r := s.Run; r != nil && req.Queue != nil && req.Queue.InOrder; r = r.Parent {
-		if run := &r.Record.Run; run.Queue == req.Queue.Name && run.QueueKey == req.QueueKey {
-			return out, fault.Invalid("durable: workflow %q would wait for run %q to finish, which waits for it: they have one key in queue %q, which is InOrder; "+
-				"give the child another QueueKey, or use Spawn", w.name, r.ID, run.Queue)
-		}
-	}
 	req.ForWorker, req.Legacy = req.Queue != nil, s.Run.Legacy
 	return family.Call[O](ctx, s, call, req)
 }

@@ -122,8 +122,8 @@ func (w *Workflow[I, O]) configure(opts []RunOption) (*runConfig, error) {
 	}
 	if c.queue != nil {
 		c.req.Queue, c.err = &c.queue.stored, errors.Join(c.err, c.queue.err)
-		if c.queue.stored.InOrder && c.req.Priority != 0 {
-			c.refuse("queue %q is InOrder, so its runs cannot have a Priority", c.queue.stored.Name)
+		if c.queue.stored.InOrder && (c.req.Priority != 0 || c.req.Restart) {
+			c.refuse("queue %q is InOrder, so its runs cannot have a Priority or RestartIfDone; give each an ID of its own", c.queue.stored.Name)
 		}
 	}
 	if c.template != nil {

@@ -57,6 +57,10 @@ type Demand struct {
 	Since, Seen time.Time
 }
 
+// DemandLasts is how long after it was seen a [Demand] counts. Until then, [Dispatcher.Take]
+// hands out no new run of its queue.
+const DemandLasts = 2 * time.Second
+
 // Share is a Store's part in a queue.
 type Share struct {
 	// Places and Wants replace what the Store had.

@@ -31,9 +31,11 @@ type Engine struct {
 	end     context.CancelFunc
 	monitor monitor
 	lines   lines
-	// queues holds the limits that this engine has recorded, by name, or nil for a queue
+	// queues holds the limits that this engine's code has declared, by name, or nil for a queue
 	// that it has only named. memory has them if the store cannot limit attempts.
 	queues sync.Map
+	// ordered holds whether a queue is InOrder, as far as this engine has heard.
+	ordered sync.Map
 	memory *limit.Memory
 	// declaring lets one attempt at a time record a queue.
 	declaring chan struct{}

@@ -177,6 +177,13 @@ func (e *Engine) takeFor(ctx context.Context, f *Follower, run *store.Run, w *Wa
 	if !due {
 		e.lines.leave(&f.ticket)
 	}
+	lined := queued && due
+	if lined {
+		ordered, err := e.InOrder(ctx, run.Queue)
+		if lined = !ordered; err != nil {
+			return nil, until, err
+		}
+	}
 	switch {
 	case !run.Owned && f.Req.supplies(run):
 	case f.Req == nil, queued && worker:
@@ -185,7 +192,7 @@ func (e *Engine) takeFor(ctx context.Context, f *Follower, run *store.Run, w *Wa
 		return nil, now.Add(orphanCheck), nil
 	case run.Owned:
 		return nil, until, nil
-	case queued && due && !e.inOrder(run.Queue) && !e.lines.join(&f.ticket, run, w):
+	case lined && !e.lines.join(&f.ticket, run, w):
 		w.narrow()
 		return nil, until, nil
 	case queued:

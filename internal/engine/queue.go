@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"slices"
 
 	"github.com/durable/durable/internal/env"
 	"github.com/durable/durable/store"
@@ -14,7 +15,23 @@ func (e *Engine) Declare(ctx context.Context, q *store.Queue) error {
 	if req == nil {
 		return nil
 	}
-	return e.SetQueue(ctx, *req)
+	return e.declare(ctx, *req)
+}
+
+func (e *Engine) declare(ctx context.Context, req store.SetQueueRequest) error {
+	err := e.SetQueue(ctx, req)
+	if err == nil {
+		e.declared(&req)
+	}
+	return err
+}
+
+func (e *Engine) declared(req *store.SetQueueRequest) {
+	if req.Limits != nil {
+		e.queues.Store(req.Name, *req.Limits)
+	} else {
+		e.queues.LoadOrStore(req.Name, nil)
+	}
 }
 
 // declaration returns what [Engine.Declare] has yet to record, or nil.
@@ -38,7 +55,7 @@ func (e *Engine) Define(ctx context.Context, q *store.Queue) error {
 	if limits, known := e.queues.Load(q.Name); known && limits == q.Limits {
 		return nil
 	}
-	return e.SetQueue(ctx, store.SetQueueRequest{Name: q.Name, Limits: &q.Limits})
+	return e.declare(ctx, store.SetQueueRequest{Name: q.Name, Limits: &q.Limits})
 }
 
 // declareThrough is [Engine.Declare] for attempts, which need no store with queues.
@@ -60,7 +77,8 @@ func (e *Engine) declareThrough(ctx context.Context, q *store.Queue) error {
 	if req.Limits != nil {
 		e.memory.Set(q.Name, q.Limits)
 	}
-	e.recorded(req)
+	e.Limits.Changed(q.Name)
+	e.declared(req)
 	return nil
 }
 
@@ -74,7 +92,14 @@ func (e *Engine) SetQueue(ctx context.Context, req store.SetQueueRequest) error 
 	if err := d.SetQueue(ctx, req); err != nil {
 		return err
 	}
-	e.recorded(&req)
+	if req.Delete {
+		e.Limits.Forget(req.Name)
+		e.queues.Delete(req.Name)
+		e.ordered.Delete(req.Name)
+	} else if req.Limits != nil {
+		e.ordered.Store(req.Name, req.Limits.InOrder)
+	}
+	e.Limits.Changed(req.Name)
 	return nil
 }
 
@@ -89,21 +114,15 @@ func (e *Engine) dispatcherFor(req *store.SetQueueRequest) (d store.Dispatcher, 
 	return d, err
 }
 
-func (e *Engine) recorded(req *store.SetQueueRequest) {
-	e.Limits.Changed(req.Name)
-	switch {
-	case req.Delete:
-		e.queues.Delete(req.Name)
-	case req.Limits != nil:
-		e.queues.Store(req.Name, *req.Limits)
-	default:
-		e.queues.LoadOrStore(req.Name, nil)
+// InOrder reports whether a queue's runs go in the store's order.
+func (e *Engine) InOrder(ctx context.Context, queue string) (bool, error) {
+	known, ok := e.ordered.Load(queue)
+	if d, stores := e.Store.(store.Dispatcher); stores && !ok {
+		queues, err := d.Queues(ctx, store.QueuesRequest{})
+		if err != nil {
+			return false, err
+		}
+		known, _ = e.ordered.LoadOrStore(queue, slices.ContainsFunc(queues, func(q store.Queue) bool { return q.Name == queue && q.InOrder }))
 	}
-}
-
-// inOrder reports whether a queue may be one whose runs go in the store's order.
-func (e *Engine) inOrder(queue string) bool {
-	known, _ := e.queues.Load(queue)
-	limits, ok := known.(store.Limits)
-	return ok && limits.InOrder
+	return known == true, nil
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/durable/durable/internal/engine"
 	"github.com/durable/durable/internal/env"
+	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/history/steppath"
@@ -58,6 +59,12 @@ func Call[O any](ctx context.Context, s *runctx.Scope, c *step.Call, req *engine
 		if err := enter(ctx, l, true); err != nil {
 			return out, err
 		}
+		if ahead, err := waitsBehind(ctx, e, l.Run, req); err != nil {
+			return out, engine.Conclude(ctx, l, err)
+		} else if ahead != nil && !waited {
+			return out, l.Fail(fault.Invalid("it would wait for run %q to finish, which waits for it: they have one key in queue %q, which is InOrder; "+
+				"give the child another QueueKey, or use Spawn", ahead.ID, req.Queue.Name))
+		}
 		// The step is recorded before a child exists, so that cancelling finds every
 		// child, but after an old child is given another go, so that a crash cannot lose that.
 		wanted := func() bool { return l.Run.Sched.Stopped() == nil && ctx.Err() == nil }
@@ -88,6 +95,23 @@ func Call[O any](ctx context.Context, s *runctx.Scope, c *step.Call, req *engine
 		}
 		return await[O](ctx, e, f, true)
 	})
+}
+
+// waitsBehind returns the caller, or the ancestor of it, that a child would be behind in its queue.
+func waitsBehind(ctx context.Context, e *engine.Engine, r *runctx.Run, req *engine.Request) (*runctx.Run, error) {
+	if req.Queue == nil {
+		return nil, nil
+	}
+	for r != nil && (r.Record.Run.Queue != req.Queue.Name || r.Record.Run.QueueKey != req.QueueKey) {
+		r = r.Parent
+	}
+	if r == nil || req.Queue.InOrder {
+		return r, nil
+	}
+	if ordered, err := e.InOrder(ctx, req.Queue.Name); !ordered {
+		return nil, err
+	}
+	return r, nil
 }
 
 // restartable reports whether a run exists that RestartIfDone would start afresh.

@@ -47,7 +47,7 @@ func Throttled(err error, d time.Duration) error {
 	if d <= 0 {
 		d = time.Second
 	}
-	return Mark(Advice{Err: err, Delayed: true, Delay: d, Throttled: true})
+	return Mark(Advice{Err: err, Delayed: true, Delay: min(d, 24*time.Hour), Throttled: true})
 }
 
 // Advise gathers the advice in an error's tree.

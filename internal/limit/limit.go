@@ -65,10 +65,11 @@ type room struct {
 	synced, due time.Time
 	// started and cost count the attempts since then, and peak is the most places in use.
 	started, cost, peak int
-	// moved is when an attempt last started or began the line, and paused since when the queue is.
-	moved, paused time.Time
-	// lanes counts those that wait for the room.
-	lanes int
+	// moved is when an attempt last started or began the line, and closed since when attempts rest.
+	moved, closed time.Time
+	// lanes counts those that wait for the room, and wanted means that the store has been told of some.
+	lanes  int
+	wanted bool
 
 	pace pace
 	// unsaid means that the store has yet to hear of the pace, and changed that
@@ -81,9 +82,12 @@ type room struct {
 // lane is the line of the attempts that need the same queues.
 type lane struct {
 	rooms   []*room
+	holding bool
 	tickets list.List
-	// rest, if set, is when a wait that is too long for a line may be over.
-	rest time.Time
+	// rest, if set, is when a wait that is too long for a line may be over. With stays, the
+	// first stays all the same, since smaller costs would otherwise always get in before it.
+	rest  time.Time
+	stays bool
 	// next is a plan's place in tickets.
 	next *list.Element
 }
@@ -95,19 +99,22 @@ type Ticket struct {
 
 	l     *Limiter
 	needs []Need
-	order int64
-	since time.Time
-	lane  *lane
-	place *list.Element
+	// holding is the argument of [Limiter.Join].
+	holding bool
+	order   int64
+	since   time.Time
+	lane    *lane
+	place   *list.Element
 	// away means that the attempt has been told to rest, and has not come back.
 	away, granted bool
 	err           error
 }
 
-// Join puts an attempt in line. needs is sorted by queue, and names each once. The caller
-// must call [Ticket.Leave].
-func (l *Limiter) Join(needs []Need) *Ticket {
-	t, now := &Ticket{l: l, needs: needs}, time.Now()
+// Join puts an attempt in line. needs is sorted by queue, and names each once. holding
+// means that places in other queues may be waiting for the attempt. The caller must call
+// [Ticket.Leave].
+func (l *Limiter) Join(needs []Need, holding bool) *Ticket {
+	t, now := &Ticket{l: l, needs: needs, holding: holding}, time.Now()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	quick := true
@@ -126,7 +133,7 @@ func (l *Limiter) Join(needs []Need) *Ticket {
 
 	l.tickets++
 	t.C, t.order, t.since = make(chan struct{}, 1), l.tickets, l.clock.Now()
-	t.lane = l.laneOf(needs, now)
+	t.lane = l.laneOf(t, now)
 	t.place = t.lane.tickets.PushBack(t)
 	if l.advance(now); !t.granted && (t.lane.tickets.Len() == 1 || t.doubtful()) {
 		l.ask(t.lane, now)
@@ -139,14 +146,14 @@ func (t *Ticket) doubtful() bool {
 	return slices.ContainsFunc(t.needs, func(n Need) bool { return n.refusal() != nil })
 }
 
-func (l *Limiter) laneOf(needs []Need, now time.Time) *lane {
+func (l *Limiter) laneOf(t *Ticket, now time.Time) *lane {
 	for _, ln := range l.lanes {
-		if slices.EqualFunc(ln.rooms, needs, func(r *room, n Need) bool { return r == n.room }) {
+		if ln.holding == t.holding && slices.EqualFunc(ln.rooms, t.needs, func(r *room, n Need) bool { return r == n.room }) {
 			return ln
 		}
 	}
-	ln := new(lane)
-	for _, n := range needs {
+	ln := &lane{holding: t.holding}
+	for _, n := range t.needs {
 		if ln.rooms = append(ln.rooms, n.room); n.room.lanes == 0 {
 			n.room.moved = now
 		}
@@ -169,7 +176,7 @@ func (t *Ticket) State() (granted bool, rest time.Time, err error) {
 	if t.lane == nil {
 		return t.granted, rest, t.err
 	}
-	if t.lane.rest.After(l.clock.Now()) {
+	if ln := t.lane; ln.rest.After(l.clock.Now()) && (!ln.stays || ln.tickets.Front() != t.place) {
 		t.away = true
 		return false, t.lane.rest, nil
 	}
@@ -189,7 +196,7 @@ func (t *Ticket) take(now time.Time) {
 		if r.peak = max(r.peak, r.busy); r.hasRate() {
 			r.spare.Cost -= n.Cost
 		}
-		r.pace.started++
+		r.pace.started, r.closed = r.pace.started+1, time.Time{}
 	}
 	t.granted = true
 	t.leaveLine()
@@ -211,6 +218,8 @@ func (t *Ticket) leaveLine() {
 		for _, r := range ln.rooms {
 			r.lanes--
 		}
+	} else if ln.stays {
+		ln.tickets.Front().Value.(*Ticket).tell()
 	}
 	t.tell()
 }
@@ -279,12 +288,21 @@ func (l *Limiter) Changed(queue string) {
 	}
 }
 
+// Forget is told that this engine has deleted a queue, which asking about it would bring back.
+func (l *Limiter) Forget(queue string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if r := l.rooms[queue]; r != nil && r.lanes == 0 && r.busy == 0 {
+		delete(l.rooms, queue)
+	}
+}
+
 func (l *Limiter) distrust(r *room) {
 	r.leased, r.changed = time.Time{}, true
 	l.schedule(r, time.Now())
 }
 
-// Close gives back what is to spare. The limiter's context must have ended.
+// Close gives back what the engine has of its queues. The limiter's context must have ended.
 func (l *Limiter) Close() {
 	l.mu.Lock()
 	l.pumping = true // None starts from now on.
@@ -292,5 +310,5 @@ func (l *Limiter) Close() {
 	l.pump.Wait()
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	l.sync(ctx, func(r *room) bool { return r.spare.Cost > 0 || r.unsaid })
+	l.sync(ctx, func(r *room) bool { return r.held > 0 || r.spare.Cost > 0 || r.unsaid || r.wanted })
 }

@@ -14,15 +14,15 @@ const (
 	// tie is how much longer another process may have waited and still be passed. Strict
 	// turns would leave the room idle while the processes hand it back and forth.
 	tie = 100 * time.Millisecond
-	// stale is the age at which what another process said it wants no longer counts.
-	stale = 2 * time.Second
 )
 
 // budget is what a plan has left to give of a room.
 type budget struct {
 	// starts is what the room's pace allows.
 	places, rate, starts int
-	rivals               []store.Demand
+	// aside is how many places are kept for tickets that must wait.
+	aside  int
+	rivals []store.Demand
 	// wants is what the plan has found waiting for this room in particular, and
 	// short that the rate is among what it lacks.
 	wants store.Demand
@@ -59,7 +59,10 @@ func (r *room) allow(places, rate, starts int) {
 
 // left returns what is there for a ticket, once the processes that came before it have theirs.
 func (b *budget) left(t *Ticket) (places, rate int) {
-	places, rate = b.places, b.rate
+	// One for which a place is kept may be waiting for a place that waits for this ticket.
+	if places, rate = b.places, b.rate; t.holding {
+		places += b.aside
+	}
 	for _, rival := range b.rivals {
 		if rival.Since.Add(tie).Before(t.since) {
 			places, rate = places-rival.Places, max(rate-rival.Cost, -unlimited)
@@ -95,7 +98,9 @@ func (l *Limiter) plan() (granted []*Ticket) {
 			}
 		}
 		for _, n := range t.needs {
-			n.room.use(n.Cost)
+			if n.room.use(n.Cost); !fits {
+				n.room.aside++
+			}
 		}
 		if ln := t.lane; fits {
 			granted, ln.next = append(granted, t), ln.next.Next()
@@ -122,7 +127,7 @@ func (l *Limiter) earliest() (first *Ticket) {
 		for ln.next != nil && ln.next.Value.(*Ticket).away {
 			ln.next = ln.next.Next()
 		}
-		if ln.next == nil || !ln.rest.IsZero() {
+		if ln.next == nil || !ln.rest.IsZero() && !ln.stays {
 			continue
 		}
 		if t := ln.next.Value.(*Ticket); first == nil || t.order < first.order {

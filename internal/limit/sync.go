@@ -139,7 +139,7 @@ func (l *Limiter) decide(x *exchange, now time.Time, rooms []store.Room) []store
 	}
 	for i, r := range x.rooms {
 		r.Room = rooms[i]
-		r.Rivals = slices.DeleteFunc(r.Rivals, func(d store.Demand) bool { return now.Sub(d.Seen).Abs() > stale })
+		r.Rivals = slices.DeleteFunc(r.Rivals, func(d store.Demand) bool { return now.Sub(d.Seen).Abs() > store.DemandLasts })
 		r.pace.merge(r.Throttle, now)
 		r.open(now)
 	}
@@ -196,7 +196,7 @@ func (r *room) poll(now time.Time) time.Duration {
 		poll = pollTaken
 	}
 	if poll = clock.Poll(poll, time.Since(r.moved)); r.short {
-		poll = min(poll, r.Frees.Sub(now))
+		poll = min(poll, r.Frees.Sub(now), store.DemandLasts/2)
 	}
 	if r.starts <= 0 && !r.Paused && !r.pace.over(now) {
 		poll = min(poll, r.pace.next(now).Sub(now))
@@ -210,7 +210,7 @@ func (l *Limiter) apply(x *exchange) (freed bool) {
 	for i, r := range x.rooms {
 		share := &x.shares[i]
 		freed = freed || share.Places < r.held && r.Concurrency > 0
-		r.held, r.spare, r.synced = share.Places, share.Spend, now
+		r.held, r.spare, r.wanted, r.synced = share.Places, share.Spend, share.Wants.Places > 0, now
 		r.started, r.cost, r.peak = 0, 0, r.busy
 		if share.Throttle != nil && *share.Throttle == r.pace.Throttle {
 			r.unsaid = false
@@ -229,7 +229,7 @@ func (l *Limiter) apply(x *exchange) (freed bool) {
 		if r.lanes > 0 {
 			l.schedule(r, x.began.Add(x.polls[i]))
 		}
-		if r.held > r.busy || r.spare.Cost > 0 || r.lanes == 0 && x.shares[i].Wants.Places > 0 {
+		if r.held > r.busy || r.spare.Cost > 0 || r.lanes == 0 && r.wanted {
 			l.schedule(r, x.began.Add(maxLease))
 		}
 	}
@@ -245,38 +245,46 @@ func (l *Limiter) apply(x *exchange) (freed bool) {
 // reconsider tells a lane to rest if its first must wait long, or else to come back.
 func (ln *lane) reconsider(now time.Time) {
 	var rest time.Time
-	long := longWait
-	if !ln.rest.IsZero() {
-		long = lead
-	}
-	until := func(opens time.Time) {
-		if back := opens.Add(-lead); opens.Sub(now) > long && back.After(rest) {
+	stays := true
+	for _, n := range ln.tickets.Front().Value.(*Ticket).needs {
+		back, forRate := n.rest(now, !ln.rest.IsZero())
+		if back.After(rest) {
 			rest = back
 		}
+		stays = stays && (back.IsZero() || forRate && n.Cost > 1)
 	}
-	for _, n := range ln.tickets.Front().Value.(*Ticket).needs {
-		r := n.room
-		if !r.Paused {
-			r.paused = time.Time{}
-		} else if r.paused.IsZero() {
-			r.paused = time.Now()
-		}
-		if r.Paused {
-			// Nothing wakes a suspended run when its queue is resumed, so it must look.
-			rest = now.Add(min(max(time.Since(r.paused)/4, 2*time.Second), clock.Poll(30*time.Second, time.Since(r.paused))))
-			break
-		}
-		if !r.pace.over(now) {
-			until(r.pace.Until)
-		}
-		if r.hasRate() && n.Cost > r.Rate-r.Spent {
-			until(r.Frees)
-		}
-	}
-	changed := rest.IsZero() != ln.rest.IsZero() || !ln.rest.IsZero() && !ln.rest.After(now)
-	if ln.rest = rest; changed {
+	stays = stays && !rest.IsZero()
+	changed := rest.IsZero() != ln.rest.IsZero() || stays != ln.stays || !ln.rest.IsZero() && !ln.rest.After(now)
+	if ln.rest, ln.stays = rest, stays; changed {
 		for e := ln.tickets.Front(); e != nil; e = e.Next() {
 			e.Value.(*Ticket).tell()
 		}
 	}
+}
+
+// rest returns until when an attempt may rest for want of the room, if at all, and whether
+// only the rate is the cause.
+func (n *Need) rest(now time.Time, resting bool) (back time.Time, forRate bool) {
+	r, long := n.room, longWait
+	if resting {
+		long = lead
+	}
+	switch {
+	case r.Paused:
+	case !r.pace.over(now) && r.pace.Until.Sub(now) > long:
+		back = r.pace.Until.Add(-lead)
+	case r.hasRate() && n.Cost > r.Rate-r.Spent && r.Frees.Sub(now) > long:
+		back, forRate = r.Frees.Add(-lead), true
+	default:
+		return back, false
+	}
+	if r.closed.IsZero() {
+		r.closed = time.Now()
+	}
+	// Nothing wakes a suspended run when its queue is resumed or its rate is raised, so it must look.
+	idle := time.Since(r.closed)
+	if r.Paused {
+		return now.Add(min(max(idle/4, 2*time.Second), clock.Poll(30*time.Second, idle))), false
+	}
+	return clock.Earliest(back, now.Add(max(idle/4, time.Minute))), forRate
 }

@@ -71,7 +71,7 @@ func openFrame(ctx context.Context, name string, limit int) (*frame, context.Con
 // compete says that one of the frame's branches can call off the rest, so that the
 // waits that an earlier execution left must end in order.
 func (f *frame) compete() {
-	if f.run == nil || !f.records.Waits() {
+	if f.group.Inner.Rivalled = true; f.run == nil || !f.records.Waits() {
 		return
 	}
 	began, err := f.records.Began(f.run.Sched.Context())

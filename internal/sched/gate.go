@@ -17,6 +17,8 @@ type Step struct {
 	Exempt bool
 	// Path is for [Scheduler.InFlight]. It must not change during an attempt.
 	Path string
+	// Yield, if set, gives up what the step holds, before the gate keeps it for good.
+	Yield func()
 	// cancel ends the attempt in flight. Scheduler.mu guards it.
 	cancel context.CancelCauseFunc
 }
@@ -75,7 +77,9 @@ func (s *Scheduler) Gate(ctx context.Context, step *Step, cancel context.CancelC
 		case draining:
 			// Returning now could make an errgroup cancel the steps in flight.
 			s.gated++
-			s.settleAndUnlock()
+			if s.settleAndUnlock(); step.Yield != nil {
+				step.Yield()
+			}
 			<-s.ctx.Done()
 			return s.Halted()
 		case idle:
@@ -163,9 +167,9 @@ func (s *Scheduler) Drain(why error) {
 	s.settleAndUnlock()
 }
 
-// Await holds a step that has passed the gate, and keeps its run's slot, until c receives.
-// It reports false if the step must first pass the gate again.
-func (s *Scheduler) Await(ctx context.Context, c <-chan struct{}) bool {
+// Await holds a step that has passed the gate, and keeps its run's slot, until c receives,
+// which it reports, or until an instant if that is set. The step must then pass the gate again.
+func (s *Scheduler) Await(ctx context.Context, c <-chan struct{}, until time.Time) bool {
 	s.mu.Lock()
 	if s.drained == nil {
 		if s.drained = make(chan struct{}); s.draining {
@@ -174,9 +178,12 @@ func (s *Scheduler) Await(ctx context.Context, c <-chan struct{}) bool {
 	}
 	drained := s.drained
 	s.mu.Unlock()
+	alarm := s.env.Clock.Alarm(until)
+	defer alarm.Stop()
 	select {
 	case <-c:
 		return true
+	case <-alarm.C:
 	case <-ctx.Done():
 	case <-s.ctx.Done():
 	case <-drained:

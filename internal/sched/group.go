@@ -16,8 +16,11 @@ type Branch struct {
 	Self uint64
 	// Seen means that the engine can tell when the branch waits: neither it nor any
 	// branch above it was started by the workflow itself.
-	Seen    bool
-	Contest *Contest
+	Seen bool
+	// Rivalled means that another branch can call this one off. Contest is set too if that
+	// may depend on the waits of an earlier execution.
+	Rivalled bool
+	Contest  *Contest
 }
 
 // Root returns the branch of a workflow's function, which the caller is on.

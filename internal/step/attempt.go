@@ -180,7 +180,6 @@ func (l *Live) attemptFailed(ctx context.Context, a *attempt, failure error, tim
 	if deadline, ok := ctx.Deadline(); ok && !time.Now().Before(deadline) {
 		<-ctx.Done()
 	}
-	l.awaitInterruption(ctx, failure)
 	stop := r.Sched.Refused(ctx, &l.Step)
 	expired := stop == context.DeadlineExceeded //nolint:errorlint // A halt may wrap it, and is not a failure.
 	if stop != nil && !expired {

@@ -56,15 +56,17 @@ func useCache[O any](l *Live, out *O) error {
 func (l *Live) lookUp(ctx context.Context, a *admission) (waited bool, _ error) {
 	e, c := l.Run.Env, l.cached
 	f, landed := e.Cache.Fly(c.key)
-	if landed != nil {
+	switch {
+	case landed == nil:
+		a.flight = f
+	case !l.inTheWay(ctx):
 		// The leader may be behind this one in line.
 		a.ticket.Leave()
-		if a.ticket = nil; l.Run.Sched.Await(ctx, landed) && f.Output != nil && c.accept(f.Output) {
+		if a.ticket = nil; l.Run.Sched.Await(ctx, landed, time.Time{}) && f.Output != nil && c.accept(f.Output) {
 			a.hit = f.Output
 		}
 		return true, nil
 	}
-	a.flight = f
 	data, err := e.Cache.Find(e.Alive, c.store, c.key, e.Clock.Now(), l.call.Cache.TTL)
 	if err != nil {
 		return false, l.Run.Sched.StoreFailed(err)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/durable/durable/internal/cache"
+	"github.com/durable/durable/internal/env"
 	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/limit"
@@ -31,7 +32,8 @@ type admission struct {
 // admit is [Live.Gate] for an attempt: it returns nil once the attempt may start, or has a hit.
 //
 // A short wait for room or for an equal call keeps the run's slot, as a running step does.
-// Otherwise a worker would take run after run, only for each to wait. A long one is parked.
+// Otherwise a worker would take run after run, only for each to wait. A long one is parked,
+// unless its branch has rivals: it has no record, so a replay could not tell how long it took.
 func (l *Live) admit(ctx context.Context, cancel context.CancelCauseFunc, a *admission) error {
 	for {
 		if err := l.gate(ctx, cancel); err != nil {
@@ -48,17 +50,27 @@ func (l *Live) admit(ctx context.Context, cancel context.CancelCauseFunc, a *adm
 		switch {
 		case err != nil:
 			return err
-		case !wait.Until.IsZero():
+		case wait.Until.IsZero() && wait.Changed == nil:
+			return nil
+		case wait.Until.IsZero() || l.Branch.Rivalled:
+			l.willYield(a)
+			l.Run.Sched.Await(ctx, wait.Changed, wait.Until)
+		default:
+			l.willYield(a)
 			l.land(a, nil)
 			l.Run.Sched.Land(&l.Step)
 			if err := l.Park(ctx, wait); err != nil {
 				return err
 			}
-		case wait.Changed != nil:
-			l.Run.Sched.Await(ctx, wait.Changed)
-		default:
-			return nil
 		}
+	}
+}
+
+// willYield has an attempt that waits leave the line if its run drains.
+func (l *Live) willYield(a *admission) {
+	l.Yield = func() {
+		a.ticket.Leave()
+		l.land(a, nil)
 	}
 }
 
@@ -72,7 +84,7 @@ func (l *Live) findRoom(ctx context.Context, a *admission) (wait sched.Wait, err
 		if a.needs, err = l.needs(ctx); err != nil {
 			return wait, err
 		}
-		a.ticket = limits.Join(a.needs)
+		a.ticket = limits.Join(a.needs, holding(ctx, l.Run))
 	}
 	granted, rest, err := a.ticket.State()
 	if _, hopeless := errors.AsType[limit.Refusal](err); err != nil && !hopeless {
@@ -122,6 +134,23 @@ func holder(ctx context.Context, r *runctx.Run, queue string) string {
 		}
 	}
 	return ""
+}
+
+// holding reports whether anything that may have a place in some queue waits for the run's step.
+func holding(ctx context.Context, r *runctx.Run) bool {
+	for each := r; each != nil; each = each.Parent {
+		if each.Record.Run.Queue != "" {
+			return true
+		}
+	}
+	return runctx.Holding(ctx) != nil
+}
+
+// inTheWay reports whether an equal call might be waiting for a place that waits for this one.
+func (l *Live) inTheWay(ctx context.Context) bool {
+	return holding(ctx, l.Run) && slices.ContainsFunc(l.call.Through, func(t env.Through) bool {
+		return (t.Queue.Concurrency > 0 || t.Queue.Limits == store.Limits{}) && holder(ctx, l.Run, t.Queue.Name) != ""
+	})
 }
 
 func queuesOf(needs []limit.Need) (names []string) {

@@ -33,6 +33,9 @@ var faults = map[string]string{
 	"has no Next":             "Dispatcher/Next",
 	"has no rate limit":       "Dispatcher/Rate",
 	"has no limit per key":    "Dispatcher/LimitsUnderRace",
+	"gives nothing back":      "Limiter/Spending",
+	"clears every task":       "Cacher/CountAndClear",
+	"meets no rival":          "BulkCreator/CreateAll",
 	"forgets awaits":          "Suspend/Circles",
 	"loses a wake":            "Suspend/MissedSignal",
 	"ignores versions":        "Scheduler/Versions",
@@ -150,6 +153,28 @@ func (b broken) SetQueue(ctx context.Context, req store.SetQueueRequest) error {
 		req.Limits.PerKey = 0
 	}
 	return b.Store.SetQueue(ctx, req)
+}
+
+func (b broken) Share(ctx context.Context, req store.ShareRequest) error {
+	if b.fault == "gives nothing back" {
+		req.Unspent = nil
+	}
+	return b.Store.Share(ctx, req)
+}
+
+func (b broken) ClearCache(ctx context.Context, req store.ClearCacheRequest) (int, error) {
+	if b.fault == "clears every task" {
+		req.Task = ""
+	}
+	return b.Store.ClearCache(ctx, req)
+}
+
+func (b broken) CreateAll(ctx context.Context, req store.CreateAllRequest) ([]*store.Run, error) {
+	rivals, err := b.Store.CreateAll(ctx, req)
+	if b.fault == "meets no rival" {
+		clear(rivals)
+	}
+	return rivals, err
 }
 
 func (b broken) SetSchedule(ctx context.Context, req store.SetScheduleRequest) (bool, error) {

@@ -52,6 +52,15 @@ func (g *gate) read(tx Tx, name string) {
 
 func (g *gate) hasRate() bool { return g.Rate > 0 && g.Per > 0 }
 
+func (g *gate) limited() bool { return g.Concurrency > 0 || g.hasRate() }
+
+// wanted reports whether attempts are waiting for room.
+func (g *gate) wanted(now int64) bool {
+	return slices.ContainsFunc(g.shares, func(sh share) bool {
+		return sh.wants.Places > 0 && fromMicro(now).Sub(sh.wants.Seen).Abs() <= store.DemandLasts
+	})
+}
+
 func (g *gate) per() int64 { return int64((g.Per-1)/time.Microsecond) + 1 }
 
 // measure reads how much of the limits is in use.
@@ -65,7 +74,7 @@ WHERE owner IS NOT NULL AND queue = $1 AND (status = 'running' OR status = 'comp
 			g.byKey[stringAt(r, 0)]++
 		}, name)
 	}
-	if g.Concurrency > 0 {
+	if g.limited() {
 		g.readShares(tx)
 	}
 	if g.hasRate() {

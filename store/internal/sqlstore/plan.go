@@ -283,6 +283,10 @@ func (p *plan) shut(g *gate) bool {
 		p.later(at)
 		return true
 	}
+	if g.wanted(p.now) && p.req.Epoch == 0 {
+		p.later(p.now + lockedRetry)
+		return true
+	}
 	return g.full()
 }
 

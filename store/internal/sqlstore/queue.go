@@ -53,6 +53,7 @@ func setQueue(tx Tx, req *store.SetQueueRequest) {
 	if req.Delete {
 		tx.Exec(`DELETE FROM @queues WHERE name = $1`, name)
 		tx.Exec(`DELETE FROM @starts WHERE queue = $1`, name)
+		tx.Exec(`DELETE FROM @shares WHERE queue = $1`, name)
 		return
 	}
 	tx.Exec(insertQueue, name)

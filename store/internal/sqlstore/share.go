@@ -41,7 +41,7 @@ func (b *batch) share(req *store.ShareRequest) error {
 		if g.Name == "" {
 			return errRaced // It was deleted between two statements.
 		}
-		if g.measure(tx, now.UnixMicro()); g.Concurrency == 0 {
+		if g.measure(tx, now.UnixMicro()); !g.limited() {
 			g.readShares(tx)
 		}
 	}
