@@ -56,6 +56,14 @@ func (p *performance) over(ctx context.Context, n *Node, task bool, fn func(cont
 	if n.is(KeepGoing) {
 		opts = append(opts, durable.KeepGoing())
 	}
+	if n.is(KeepGoing) && n.is(GivingUp) {
+		opts = append(opts, durable.StopAfter(2))
+	}
+	if n.Kind == Map {
+		for _, o := range limitsOf(n.Kids[0]) {
+			opts = append(opts, o)
+		}
+	}
 	if n.is(ByKey) && !n.is(Streaming) {
 		opts = append(opts, durable.KeyBy(strconv.Itoa))
 	}

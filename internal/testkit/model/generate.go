@@ -114,6 +114,9 @@ func (g *generator) seq(l limits) *Node {
 
 func (g *generator) leaf(l limits) *Node {
 	kind := pick(g, Task, Task, Task, Step, Step, Step, Keyed, Keyed, Blank, Once, Tx, Sleep, Sleep, Signal, Prompt, Check)
+	if !l.cuttable && g.IntN(30) == 0 {
+		return g.new(Starts)
+	}
 	if kind == Once && l.cuttable || kind == Check && (!g.checks || l.sure || l.shared) {
 		kind = Task
 	}
@@ -145,6 +148,17 @@ func (g *generator) call(kind Kind, l limits) *Node {
 		if !g.failing && !l.cuttable && !l.loose {
 			n.Name = string(kind) + pick(g, "x", "y")
 		}
+	}
+	if kind == Task || kind == Step || kind == Keyed || kind == Tx {
+		if n.Form |= g.maybe(Limited, 5); !l.cuttable {
+			n.Form |= g.maybe(Waiting, 5) | g.maybe(Refused, 6)
+		}
+	}
+	if kind == Task && !n.is(Depending) {
+		n.Form |= g.maybe(Cached, 4)
+	}
+	if kind == Tx {
+		n.Form |= g.maybe(Starting, 3)
 	}
 	if kind == Signal {
 		n.Form = g.maybe(AmongOthers, 3)
@@ -181,10 +195,10 @@ func (g *generator) loop(kind Kind, l limits) *Node {
 		n.Kids = []*Node{g.new(Seq, first, g.node(l))}
 		return n
 	}
-	n.Concurrency, n.Form = pick(g, 1, 2, 3), g.maybe(KeepGoing, 2)|g.maybe(ByKey, 2)|g.maybe(Streaming, 4)
+	n.Concurrency, n.Form = pick(g, 1, 2, 3), g.maybe(KeepGoing|g.maybe(GivingUp, 2), 2)|g.maybe(ByKey, 2)|g.maybe(Streaming, 4)
 	if l.shared = false; kind == Map {
 		call := g.call(Task, l)
-		call.Undo, call.Form, call.Name, n.Kids = 0, call.Form&Retrying, n.Name, []*Node{call}
+		call.Undo, call.Form, call.Name, n.Kids = 0, call.Form&(Retrying|Limited|Waiting|Refused), n.Name, []*Node{call}
 	} else {
 		n.Kids = []*Node{g.node(l)}
 	}

@@ -204,7 +204,7 @@ func (in *interpreter) node(n *Node, w walk) (out string, err *fault) {
 			return "", new(fault)
 		}
 		return "", nil
-	case Edit:
+	case Edit, Starts:
 		in.due[w.id(n)] = true
 		return "", nil
 	case Plain:
@@ -257,7 +257,8 @@ func (in *interpreter) loop(n *Node, w walk) (all string, errs *fault) {
 	chosen, marks := in.ledger.decided[w.id(n)], ""
 	for i := range n.Items {
 		// After a failure, an item goes on only if it had begun, or could have been in flight.
-		if errs != nil && !n.is(KeepGoing) && (i >= len(chosen) || chosen[i] == '-') {
+		stopped := errs != nil && !n.is(KeepGoing) || n.is(GivingUp) && strings.Contains(marks, "!!")
+		if stopped && (i >= len(chosen) || chosen[i] == '-') {
 			marks += "-"
 			continue
 		}
@@ -274,7 +275,12 @@ func (in *interpreter) loop(n *Node, w walk) (all string, errs *fault) {
 	if marks != chosen {
 		in.wrong("%s came to %q, where %q is right", w.id(n), chosen, marks)
 	}
-	if first := strings.IndexByte(marks, '!'); first >= 0 && n.Concurrency == 1 && !n.is(KeepGoing) && in.ledger.phase == 1 && strings.Trim(marks[first+1:], "-") != "" {
+	stop := "!"
+	if n.is(KeepGoing) {
+		stop = "!!"
+	}
+	_, after, _ := strings.Cut(marks, stop)
+	if n.Concurrency == 1 && (!n.is(KeepGoing) || n.is(GivingUp)) && in.ledger.phase == 1 && strings.Trim(after, "-") != "" {
 		in.wrong("%s went on after a failure: %q", w.id(n), marks)
 	}
 	return all, errs

@@ -248,6 +248,11 @@ func (t *trial) judgeTransactions() error {
 		if err := db.QueryRowContext(t.ctx, `SELECT count(*) FROM effects WHERE id = $1`, id).Scan(&rows); err != nil {
 			return err
 		}
+		if started, err := t.startedIn(id); err != nil {
+			return err
+		} else if e.node.is(Starting) && started != rows {
+			t.ledger.wrong("%s has written %d rows, and started %d runs", id, rows, started)
+		}
 		if rows > 1+e.restarts || e.seen == succeeded && rows == 0 || e.seen == failed && rows > e.restarts {
 			t.ledger.wrong("%s has %s, and has written %d rows", id, e.seen, rows)
 		}

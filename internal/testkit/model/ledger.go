@@ -61,8 +61,11 @@ type ledger struct {
 	// lastBegan holds the count at which each run last began a call.
 	lastBegan map[string]int
 	// keys holds the call that has each idempotency key.
-	keys   map[string]string
-	flags  map[string]chan struct{}
+	keys  map[string]string
+	flags map[string]chan struct{}
+	// had holds what has happened once, and inside is the call in the queue of one place.
+	had    map[string]bool
+	inside string
 	wrongs []string
 	// settled means that nothing is retried in this phase.
 	settled bool
@@ -72,9 +75,9 @@ type ledger struct {
 func newLedger() *ledger {
 	return &ledger{
 		calls: map[string]*entry{}, decided: map[string]string{}, decidedIn: map[string]int{}, lastBegan: map[string]int{},
-		startedOver: map[string]int{},
-		keys:        map[string]string{},
-		flags:       map[string]chan struct{}{}, phase: 1, settled: true,
+		startedOver: map[string]int{}, had: map[string]bool{},
+		keys:  map[string]string{},
+		flags: map[string]chan struct{}{}, phase: 1, settled: true,
 	}
 }
 

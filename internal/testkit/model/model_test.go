@@ -129,7 +129,7 @@ func show(c model.Case, v model.Verdict, try trier) {
 func TestRandomPrograms(t *testing.T) {
 	met := trySeeds(t, *seeds, false, onSQLite)
 	if *seeds >= 300 {
-		for _, what := range strings.Fields("crash lose interrupt cancel timeout prune edit retry rewind completed failed cancelled compensated") {
+		for _, what := range strings.Fields("crash lose interrupt cancel timeout prune edit retry rewind hit completed failed cancelled compensated") {
 			assert.Positive(t, met[what], "no seed got to %s", what)
 		}
 	}

@@ -133,6 +133,12 @@ func (p *performance) owe(ctx context.Context, n *Node, id string) {
 // work is the function of a call.
 func (p *performance) work(ctx context.Context, n *Node, w where) (string, error) {
 	id, info := w.id(n), durable.Info(ctx)
+	if n.is(Waiting) {
+		defer p.ledger.enter(id)()
+	}
+	if n.is(Refused) && p.ledger.once("refused "+id) {
+		return "", durable.Throttled(errBroken, p.ticks(1))
+	}
 	if n.Kind != Tx {
 		if err := durable.Sleep(ctx, p.ticks(n.Ticks)+p.stall(ctx)); err != nil {
 			return "", err
@@ -159,6 +165,9 @@ func (p *performance) call(ctx context.Context, n *Node, w where) (string, error
 	work := func(ctx context.Context) (string, error) { return p.work(ctx, n, w) }
 	task := durable.NewTask(n.Name, func(ctx context.Context, _ string) (string, error) { return work(ctx) }, p.patient())
 	opts := []durable.CallOption{p.patient()}
+	for _, o := range limitsOf(n) {
+		opts = append(opts, o)
+	}
 	switch {
 	case n.is(Depending):
 		opts = append(opts, durable.DependsOn(w.id(n)))
@@ -182,8 +191,13 @@ func (p *performance) call(ctx context.Context, n *Node, w where) (string, error
 				if _, err := tx.ExecContext(ctx, `INSERT INTO effects VALUES ($1)`, id); err != nil {
 					return "", err
 				}
+				if n.is(Starting) {
+					if err := p.startIn(ctx, tx, id); err != nil {
+						return "", err
+					}
+				}
 				return work(ctx)
-			})
+			}, opts...)
 		case Sleep:
 			return id, durable.Sleep(ctx, p.ticks(n.Ticks))
 		case Signal:
@@ -203,6 +217,9 @@ func (p *performance) call(ctx context.Context, n *Node, w where) (string, error
 		case Child, Spawn:
 			return p.child(ctx, n, w)
 		default:
+			if n.is(Cached) {
+				return p.cached(ctx, n, w, opts)
+			}
 			return task.Call(ctx, id, opts...)
 		}
 	})
@@ -269,6 +286,8 @@ func (p *performance) node(ctx context.Context, n *Node, w where) (string, error
 			return "", errOwn
 		}
 		return "", nil
+	case Starts:
+		return "", p.starts(ctx, n, w)
 	case Edit:
 		if p.edited != n.is(Added) {
 			return "", nil

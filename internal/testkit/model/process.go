@@ -17,6 +17,9 @@ type Store interface {
 	store.Transactor
 	store.Tracker
 	store.Syncer
+	store.Limiter
+	store.Cacher
+	store.TxCreator
 }
 
 var errDead = errors.New("the process is dead")

@@ -35,6 +35,8 @@ const (
 	Spawn  Kind = "spawn" // spawns Kids[0], and waits for it
 	// Edit is a step that a change of the code adds or removes.
 	Edit Kind = "edit"
+	// Starts is a StartAll of two runs that nobody executes.
+	Starts Kind = "starts"
 	// Check is the workflow's own code, which fails with an error of its own.
 	Check Kind = "check"
 )
@@ -111,10 +113,16 @@ const (
 	AmongOthers                  // a signal is awaited with WaitAny
 	Resetting                    // a call has OnInputChange(Reset)
 	UndoFlaky                    // the first attempt of a call's undo fails
+	Limited                      // a call goes through a queue that always has room
+	Waiting                      // a call goes through a queue of one place
+	Refused                      // a call is throttled once
+	Cached                       // a call
+	GivingUp                     // a loop that keeps going has StopAfter(2)
+	Starting                     // a TxStep starts a run
 )
 
 var formNames = strings.Fields("keepgoing bykey streaming scoped firstonly ignoring ownid added retrying instep intimer inmap " +
-	"queued restarting depending timingout amongothers resetting undoflaky")
+	"queued restarting depending timingout amongothers resetting undoflaky limited waiting refused cached givingup starting")
 
 func (n *Node) is(f Form) bool { return n.Form&f != 0 }
 

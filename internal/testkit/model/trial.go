@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/durable/durable"
+	"github.com/durable/durable/store"
 )
 
 const rootID = "root"
@@ -56,8 +57,8 @@ type trial struct {
 	// behind is the length of the outages so far, by which a race may be catching up.
 	behind time.Duration
 
-	edited, stalls   atomic.Bool
-	mended, shuffles atomic.Int32
+	edited, stalls         atomic.Bool
+	mended, shuffles, hits atomic.Int32
 
 	mu sync.Mutex
 	// rewinds counts, for each part, the times that it was rewound.
@@ -124,8 +125,15 @@ func Play(ctx context.Context, site Site, c Case) (Verdict, error) {
 	for run, failure := range t.outside.Runs(ctx, durable.Filter{}) {
 		err = cmp.Or(err, failure, t.outside.Delete(ctx, run.ID))
 	}
+	_, uncleared := t.outside.ClearCache(ctx, "")
+	t.verdict.Met["hit"] = int(t.hits.Load())
 	t.verdict.Wrong, t.verdict.Log = t.ledger.wrongs, t.ledger.log
-	return t.verdict, errors.Join(err, t.outside.Close())
+	return t.verdict, errors.Join(err, uncleared, forget(ctx, s), t.outside.Close())
+}
+
+// forget removes the queues that a trial may have left throttled.
+func forget(ctx context.Context, s Store) error {
+	return errors.Join(s.SetQueue(ctx, store.SetQueueRequest{Name: "narrow", Delete: true}), s.SetQueue(ctx, store.SetQueueRequest{Name: "roomy", Delete: true}))
 }
 
 // play goes through the phases, until one goes wrong or nothing more can be done.
