@@ -6,6 +6,7 @@
 //
 //	2xx, or a 3xx that the client does not follow   the step's result
 //	network error, 408, 429, 5xx                    retried, after Retry-After if there is one
+//	429, with [Throttle]                            holds back all such calls, and spends no attempt
 //	409, if the request had a key                   the same: an earlier one may still be running
 //	any other 4xx                                   a permanent [*StatusError]
 //	a 301 or 302 that would turn a write into a GET the same
@@ -37,6 +38,8 @@ type Client struct {
 	maxBody       int
 	maxRetryAfter time.Duration
 	keepCookies   bool
+	// throttle is the pause after a 429 that names none, or zero if a 429 is an ordinary failure.
+	throttle time.Duration
 	// retryStatuses is nil for the default.
 	retryStatuses []int
 	err           error
@@ -114,6 +117,17 @@ func RetryStatuses(statuses ...int) Option {
 			if status < 400 || status > 599 {
 				c.refuse("RetryStatuses was given %d, which is not a failure; use 400 to 599", status)
 			}
+		}
+	})
+}
+
+// Throttle makes a 429 a [durable.Throttled]: it spends no attempt, and holds back every
+// call of that name, and their queues. The pause is the response's Retry-After, within
+// [MaxRetryAfter], or d if it has none or zero. It applies whatever [RetryStatuses] says.
+func Throttle(d time.Duration) Option {
+	return option(func(c *Client) {
+		if c.throttle = d; d <= 0 {
+			c.refuse("Throttle(%v) is no pause; give the time to wait after a 429 without a Retry-After, such as time.Second", d)
 		}
 	})
 }

@@ -89,6 +89,37 @@ func TestRetryAfterSetsTheDelay(t *testing.T) {
 	}
 }
 
+func TestThrottleSpendsNoAttempt(t *testing.T) {
+	for _, inStep := range []bool{false, true} {
+		s := newService(t, func(w http.ResponseWriter, _ *http.Request, n int) {
+			if n < 4 {
+				w.Header().Set("Retry-After", []string{"", "0", "3600"}[n-1])
+				w.WriteHeader(429)
+			}
+		})
+		var delays []time.Duration
+		e := durabletest.Engine(t, durable.TaskDefaults(durable.Retries(0)), durable.Observe(func(ev durable.Event) {
+			if ev.Kind == durable.StepRetrying {
+				delays = append(delays, ev.Delay)
+			}
+		}))
+		c := httpcall.New(nil, httpcall.Throttle(time.Millisecond), httpcall.MaxRetryAfter(2*time.Millisecond), httpcall.RetryStatuses())
+		get := func(ctx context.Context) error {
+			_, err := httpcall.GetJSON[none](ctx, c, "get", s.URL)
+			return err
+		}
+		require.NoError(t, run(t.Context(), e, func(ctx context.Context) error {
+			if inStep {
+				return durable.Do(ctx, "outer", get)
+			}
+			return get(ctx)
+		}))
+		assert.Equal(t, []time.Duration{time.Millisecond, time.Millisecond, 2 * time.Millisecond}, delays)
+	}
+	_, err := httpcall.GetJSON[none](t.Context(), httpcall.New(nil, httpcall.Throttle(0)), "get", newService(t, answer(200, "")).URL)
+	assert.ErrorIs(t, err, durable.ErrInvalid)
+}
+
 func TestNetworkErrorsAreRetried(t *testing.T) {
 	s := newService(t, func(w http.ResponseWriter, r *http.Request, n int) {
 		switch n {

@@ -1,6 +1,7 @@
 package httpcall
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -19,16 +20,21 @@ var gatewayStatuses = []int{http.StatusBadGateway, http.StatusGatewayTimeout, 52
 func (c *Client) failure(req *http.Request, resp *http.Response) error {
 	err := statusError(req, resp)
 	// After a 303 it is the fetching of the result that has failed, and not the request.
-	if slices.Contains(gatewayStatuses, resp.StatusCode) || resp.Request != nil && resp.Request.Method != req.Method {
+	fetching := resp.Request != nil && resp.Request.Method != req.Method
+	if fetching || slices.Contains(gatewayStatuses, resp.StatusCode) {
 		err = unanswered{err}
 	}
-	if !c.retries(req, resp.StatusCode) {
+	wait, named := httpwire.RetryAfter(resp.Header, time.Now(), c.maxRetryAfter)
+	switch {
+	case c.throttle > 0 && resp.StatusCode == http.StatusTooManyRequests && !fetching:
+		return durable.Throttled(err, cmp.Or(wait, c.throttle))
+	case !c.retries(req, resp.StatusCode):
 		return durable.Permanent(err)
-	}
-	if wait, ok := httpwire.RetryAfter(resp.Header, time.Now(), c.maxRetryAfter); ok {
+	case named:
 		return durable.RetryAfter(err, wait)
+	default:
+		return err
 	}
-	return err
 }
 
 func (c *Client) retries(req *http.Request, status int) bool {
