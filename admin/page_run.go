@@ -20,6 +20,7 @@ const (
 	// failuresRead bounds the search for the step that failed a run.
 	failuresRead = 250
 	logsShown    = 8
+	causesShown  = 10
 )
 
 var openSteps = []durable.StepStatus{durable.StepStatusWaiting, durable.StepStatusRetrying}
@@ -107,6 +108,10 @@ type diagnosis struct {
 	// Undecided are steps that may have had their effect, and Others the rest that failed.
 	Undecided, Others []view.Step
 	More              bool
+	// Causes sums up the failures, if they are too many to list. Counted is set if it is
+	// of only that many of them.
+	Causes  []view.Cause
+	Counted int
 }
 
 func (s *server) diagnose(ctx context.Context, run view.Run) (d diagnosis, err error) {
@@ -143,7 +148,14 @@ func (s *server) diagnose(ctx context.Context, run view.Run) (d diagnosis, err e
 			d.Tries, d.Logs = last.Number, last.Logs[max(0, len(last.Logs)-logsShown):]
 		}
 	}
-	return d, nil
+	if !d.More {
+		return d, nil
+	}
+	causes, more, err := view.Causes(ctx, s.engine, string(run.ID))
+	if d.Causes = causes[:min(len(causes), causesShown)]; more {
+		d.Counted = view.CausesRead
+	}
+	return d, err
 }
 
 // wait is a step that an unfinished run is held by.

@@ -75,11 +75,11 @@ func (p *program) root() *cobra.Command {
 		}
 		group("Execute:", p.runCommand(), p.resumeCommand(), p.startCommand(), p.serveCommand(), p.scheduleCommand())
 	}
-	group("Run without writing Go:", append(p.scriptCommands(), p.relayCommands()...)...)
-	group("Inspect:", p.runsCommand(), p.showCommand(), p.stepsCommand(), p.logsCommand(), p.promptsCommand(),
+	group("Run without writing Go:", p.relayCommands()...)
+	group("Inspect:", p.runsCommand(), p.showCommand(), p.stepsCommand(), p.logsCommand(), p.exportCommand(), p.promptsCommand(),
 		p.queuesCommand(), p.schedulesCommand(), p.statsCommand(), p.uiCommand())
 	group("Steer:", p.retryCommand(), p.rewindCommand(), p.cancelCommand(), p.signalCommand(), p.answerCommand())
-	group("Maintain:", append(p.fileCommands(), p.deleteCommand(), p.pruneCommand(), p.copyCommand(), p.upgradeCommand())...)
+	group("Maintain:", append(p.fileCommands(), p.deleteCommand(), p.pruneCommand(), p.cacheCommand(), p.copyCommand(), p.upgradeCommand())...)
 	root.AddCommand(p.initCommand(), p.versionCommand())
 	return root
 }

@@ -36,8 +36,8 @@ func (p *program) queuesCommand() *cobra.Command {
 			})
 	}
 	cmd.AddCommand(
-		set("pause NAME", "Stop workers from taking a queue's runs; those under way go on", true, (*durable.Engine).PauseQueue),
-		set("resume NAME", "Let workers take a paused queue's runs again", false, (*durable.Engine).ResumeQueue))
+		set("pause NAME", "Hold back a queue's runs, and the steps that go through it; those under way go on", true, (*durable.Engine).PauseQueue),
+		set("resume NAME", "Let a paused queue's runs and steps go on", false, (*durable.Engine).ResumeQueue))
 	return cmd
 }
 
@@ -53,9 +53,17 @@ func queueRow(q view.Queue) []string {
 	if q.Rate > 0 {
 		rate = fmt.Sprintf("%d per %s", q.Rate, view.Span(time.Duration(q.PerSeconds*float64(time.Second))))
 	}
+	state := queueState(q.Paused)
+	if !q.Paused && !q.ThrottledUntil.IsZero() {
+		state = "throttled until " + clockTime(q.ThrottledUntil)
+	}
+	perKey := number(q.PerKey)
+	if q.InOrder {
+		perKey = number(max(q.PerKey, 1)) + ", in order"
+	}
 	return []string{
-		q.Name, queueState(q.Paused), strconv.Itoa(q.Unfinished), strconv.Itoa(q.Running), strconv.Itoa(q.Due), ago(q.OldestDue),
-		number(q.Concurrency), number(q.PerKey), rate,
+		q.Name, state, strconv.Itoa(q.Unfinished), strconv.Itoa(q.Running), strconv.Itoa(q.Due), ago(q.OldestDue),
+		number(q.Concurrency), perKey, rate,
 	}
 }
 

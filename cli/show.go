@@ -65,19 +65,22 @@ func sampleOf[R any](records iter.Seq2[R, error], limit int) (sample[R], error) 
 	return sample[R]{all[:min(len(all), limit)], len(all) > limit}, err
 }
 
-// report is what there is to say about a run. Every part is read through an index,
-// so it takes the same time for a run of any size.
+// report is what there is to say about a run. Every part is read through an index
+// and bounded, so it is quick for a run of any size.
 type report struct {
 	durable.Run
 	// latest is in order, and the others are latest first.
 	failed, open, owed, latest sample[durable.StepRecord]
 	children                   sample[durable.Run]
 	prompts                    []durable.Prompt
+	causes                     sample[view.Cause]
+	// uncounted means that the causes are those of only the first failures.
+	uncounted bool
 }
 
 func survey(ctx context.Context, e *durable.Engine, run durable.Run, latest int) (*report, error) {
 	r := &report{Run: run}
-	var errs [6]error
+	var errs [7]error
 	steps := func(limit int, statuses ...durable.StepStatus) (sample[durable.StepRecord], error) {
 		return sampleOf(e.FindSteps(ctx, run.ID, durable.StepFilter{Statuses: statuses, Reverse: true}), limit)
 	}
@@ -91,12 +94,18 @@ func survey(ctx context.Context, e *durable.Engine, run durable.Run, latest int)
 	if run.Status != durable.StatusCompleted {
 		r.owed, errs[5] = steps(shownOfEach, durable.StepStatusOwed)
 	}
+	if len(r.failed.records) > 0 {
+		var all []view.Cause
+		all, r.uncounted, errs[6] = view.Causes(ctx, e, run.ID)
+		r.causes = sample[view.Cause]{all[:min(len(all), shownOfEach)], len(all) > shownOfEach}
+	}
 	return r, cmp.Or(errs[:]...)
 }
 
 type reportShape struct {
 	view.Run
 	FailedSteps []view.Step   `json:"failed_steps"`
+	Causes      []view.Cause  `json:"causes,omitempty"`
 	OpenSteps   []view.Step   `json:"open_steps"`
 	OwedUndos   []view.Step   `json:"owed_undos"`
 	LatestSteps []view.Step   `json:"latest_steps"`
@@ -112,10 +121,11 @@ func (r *report) shape(next []advice) reportShape {
 		Run: view.OfRun(r.Run), FailedSteps: view.Map(r.failed.records, view.OfStep), OpenSteps: view.Map(r.open.records, view.OfStep),
 		LatestSteps: view.Map(r.latest.records, view.OfStep), Children: view.Map(r.children.records, view.OfRun),
 		OwedUndos: view.Map(r.owed.records, view.OfStep), Prompts: view.Map(r.prompts, view.OfPrompt), Next: append([]advice{}, next...),
+		Causes: r.causes.records,
 	}
 	for name, more := range map[string]bool{
 		"failed_steps": r.failed.more, "open_steps": r.open.more, "latest_steps": r.latest.more, "children": r.children.more,
-		"owed_undos": r.owed.more,
+		"owed_undos": r.owed.more, "causes": r.causes.more || r.uncounted,
 	} {
 		if more {
 			s.Truncated = append(s.Truncated, name)
@@ -151,8 +161,15 @@ func (p *program) printReport(r *report) {
 	if failed := r.failed.records; len(failed) > 0 {
 		p.section("Failed steps", r.failed.more || len(failed) > shownInFull, p.suggestOn("steps", r.ID, flag{"--status", "failed"}))
 		for _, s := range failed[:min(len(failed), shownInFull)] {
-			p.printf("  %s\n", clean(spell(s.Name)))
+			name := spell(s.Name)
+			if s.Position > 0 && s.StepID == "" {
+				name += fmt.Sprintf(", item %d", s.Position)
+			}
+			p.printf("  %s\n", clean(name))
 			p.printAttempts(s.Attempts, "    ", false)
+		}
+		if len(failed) > shownInFull {
+			p.printCauses(r)
 		}
 	}
 	if r.Err != nil {
@@ -164,6 +181,20 @@ func (p *program) printReport(r *report) {
 	}
 	if next := p.advise(r); len(next) > 0 {
 		p.printf("\n%s\n", adviceText(next))
+	}
+}
+
+func (p *program) printCauses(r *report) {
+	title := "Failures by cause"
+	if r.uncounted {
+		title += fmt.Sprintf(", among the first %d", view.CausesRead)
+	}
+	if r.causes.more {
+		title += " (the commonest; for all: " + p.suggestOn("export", r.ID, flag{"--failed"}) + ")"
+	}
+	p.section(title, false, "")
+	for _, c := range r.causes.records {
+		p.printf("  %s  %s\n", clean(clip(c.Task, widestNote)), clean(c.String()))
 	}
 }
 

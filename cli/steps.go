@@ -62,9 +62,11 @@ func stepNote(s durable.StepRecord) string {
 	}
 	switch {
 	case s.Status == durable.StepStatusCompleted && s.Output == nil && s.OutputSize > 0:
-		return "(" + plural(s.OutputSize, "byte") + ")"
+		return cachedNote(s) + "(" + plural(s.OutputSize, "byte") + ")"
 	case s.Status == durable.StepStatusCompleted:
-		return string(s.Output)
+		return cachedNote(s) + string(s.Output)
+	case s.Status == durable.StepStatusFailed && s.Err != nil && s.Position > 0 && s.StepID == "":
+		return "item " + strconv.Itoa(s.Position) + ": " + message(s.Err)
 	case s.Status == durable.StepStatusFailed && s.Err != nil:
 		return message(s.Err)
 	case s.Status == durable.StepStatusRetrying && len(s.Attempts) > 0:
@@ -88,6 +90,13 @@ func stepNote(s durable.StepRecord) string {
 	default:
 		return moment(s.Until)
 	}
+}
+
+func cachedNote(s durable.StepRecord) string {
+	if s.Cached {
+		return "from the cache: "
+	}
+	return ""
 }
 
 // findStep returns the step with a number or a name, or the latest with that StepID
@@ -143,12 +152,16 @@ func (p *program) showStep(ctx context.Context, e *durable.Engine, runID, arg st
 	p.field("Step", spell(s.Name))
 	p.field("Number", strconv.FormatInt(s.Seq, 10))
 	p.field("Status", string(s.Status))
+	p.field("Item", number(s.Position))
 	p.field("Started", moment(s.Started))
 	p.field("Run", spell(s.Run))
 	if s.Status == durable.StepStatusCompleted || s.Status == durable.StepStatusFailed {
 		p.field("Took", view.Span(s.Duration))
 	} else {
 		p.field("Awaits", stepNote(s))
+	}
+	if s.Cached {
+		p.field("From", "the cache")
 	}
 	p.field("Output", string(s.Output))
 	if len(s.Attempts) > 0 {

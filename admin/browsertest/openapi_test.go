@@ -61,6 +61,7 @@ func TestTheHandlerDoesWhatItsOpenAPIDocumentSays(t *testing.T) {
 	router, err := gorillamux.NewRouter(doc)
 	require.NoError(t, err)
 
+	openapi3filter.RegisterBodyDecoder("application/x-ndjson", openapi3filter.PlainBodyDecoder)
 	untried := map[string]bool{}
 	for _, path := range doc.Paths.Map() {
 		for _, op := range path.Operations() {
@@ -88,6 +89,9 @@ func TestTheHandlerDoesWhatItsOpenAPIDocumentSays(t *testing.T) {
 		{200, "GET /runs/payout-883/steps", ""},
 		{200, "GET /runs/order-1098/steps/1", ""},
 		{200, "GET /runs/order-1098/steps/1/output", ""},
+		{200, "GET /runs/order-1098/export?task=charge-card&format=csv", ""},
+		{200, "GET /runs/uploads%2F2291%2Fphotos/export?failed=true", ""},
+		{404, "GET /runs/order-1098/export?loop=none", ""},
 		{200, "GET /prompts?limit=1", ""},
 		{200, "GET /prompts?after=1&run=refund-1047", ""},
 		{200, "GET /queues", ""},

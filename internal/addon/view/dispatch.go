@@ -8,12 +8,14 @@ import (
 
 // Queue is a [durable.QueueRecord] with its depth. A limit that is not set is left out.
 type Queue struct {
-	Name        string  `json:"name"`
-	Paused      bool    `json:"paused"`
-	Concurrency int     `json:"concurrency,omitempty"`
-	PerKey      int     `json:"per_key,omitempty"`
-	Rate        int     `json:"rate,omitempty"`
-	PerSeconds  float64 `json:"per_seconds,omitempty"`
+	Name           string    `json:"name"`
+	Paused         bool      `json:"paused"`
+	Concurrency    int       `json:"concurrency,omitempty"`
+	PerKey         int       `json:"per_key,omitempty"`
+	Rate           int       `json:"rate,omitempty"`
+	PerSeconds     float64   `json:"per_seconds,omitempty"`
+	InOrder        bool      `json:"in_order,omitempty"`
+	ThrottledUntil time.Time `json:"throttled_until,omitzero"`
 
 	// Unfinished counts the queue's runs without an outcome. Of those, Running are
 	// being executed and Due could be taken now, limits aside.
@@ -29,7 +31,10 @@ func OfQueues(queues []durable.QueueRecord, stats []durable.Stat) []Queue {
 	shapes := make([]Queue, len(queues))
 	byName := make(map[string]*Queue, len(queues))
 	for i, q := range queues {
-		shapes[i] = Queue{Name: q.Name, Paused: q.Paused, Concurrency: q.Concurrency, PerKey: q.PerKey, Rate: q.Rate, PerSeconds: q.Per.Seconds()}
+		shapes[i] = Queue{
+			Name: q.Name, Paused: q.Paused, Concurrency: q.Concurrency, PerKey: q.PerKey, Rate: q.Rate, PerSeconds: q.Per.Seconds(),
+			InOrder: q.InOrder, ThrottledUntil: utc(q.ThrottledUntil),
+		}
 		byName[q.Name] = &shapes[i]
 	}
 	for _, s := range stats {

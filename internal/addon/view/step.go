@@ -23,6 +23,8 @@ type Step struct {
 	Task   string             `json:"task,omitempty"`
 	StepID ID                 `json:"step_id,omitempty"`
 	Status durable.StepStatus `json:"status"`
+	// Position is that of a failed or retrying step's item in its loop, from 1.
+	Position int `json:"position,omitempty"`
 
 	Started  time.Time `json:"started,omitzero"`
 	Seconds  float64   `json:"duration_seconds"`
@@ -32,6 +34,7 @@ type Step struct {
 
 	Output     json.RawMessage `json:"output,omitempty"`
 	OutputSize int             `json:"output_size"`
+	Cached     bool            `json:"cached,omitempty"`
 	Error      *Error          `json:"error,omitempty"`
 	Attempts   []Attempt       `json:"attempts,omitempty"`
 }
@@ -39,9 +42,9 @@ type Step struct {
 // OfStep returns the shape of a step.
 func OfStep(s durable.StepRecord) Step {
 	v := Step{
-		Seq: s.Seq, Name: ID(s.Name), Kind: s.Kind, Task: s.Task, StepID: ID(s.StepID), Status: s.Status,
+		Seq: s.Seq, Name: ID(s.Name), Kind: s.Kind, Task: s.Task, StepID: ID(s.StepID), Status: s.Status, Position: s.Position,
 		Started: utc(s.Started), Seconds: s.Duration.Seconds(), Until: utc(s.Until), Run: ID(s.Run), Question: s.Question,
-		Output: s.Output, OutputSize: s.OutputSize, Error: OfError(s.Err),
+		Output: s.Output, OutputSize: s.OutputSize, Cached: s.Cached, Error: OfError(s.Err),
 	}
 	if len(s.Attempts) > 0 {
 		v.Attempts = Map(s.Attempts, OfAttempt)
