@@ -31,8 +31,9 @@ torture:
 	$(GO) test -v -count 1 -timeout 2h ./internal/testkit/torture -long
 
 bench:
-	$(GO) test -run '^$$' -bench 'Sequence|Concurrent|Replay' -benchtime 3s .
+	$(GO) test -run '^$$' -bench 'Sequence|Concurrent|Replay|IdleLimit|StartAll' -benchtime 3s .
 	$(GO) test -run '^$$' -bench 'Scale|Sleeping|Latency|Wear' -benchtime 1x -timeout 30m .
+	$(GO) test -run '^$$' -bench TwoDays -benchtime 1x ./examples/enrich
 
 dist:
 	@set -e; for t in $(TARGETS); do \

@@ -60,6 +60,11 @@ func init() {
 			return err
 		}
 	}
+	children["cached"] = func(e *durable.Engine, n int) error {
+		return errOf(flow(func(ctx context.Context) error {
+			return smallTask.MapSeq(ctx, numbers(n), nil, durable.Concurrency(64), durable.Cache("", 0))
+		}).Run(context.Background(), e, none{}, durable.RunID(strconv.Itoa(os.Getpid()))))
+	}
 	children["sleepers"] = sleepers
 	children["echo"] = func(e *durable.Engine, _ int) error { return e.Serve(context.Background(), echo) }
 }
@@ -93,6 +98,24 @@ func BenchmarkScale(b *testing.B) {
 				b.ReportMetric(resumed, "resume-MB")
 			}
 		})
+	}
+}
+
+// BenchmarkScaleOfCache compares a million hits with a million steps that fill the cache, and that use none.
+func BenchmarkScaleOfCache(b *testing.B) {
+	const n = 1_000_000
+	for b.Loop() {
+		path := scratch(b)
+		plain, _, _ := measureChild(b, "map", scratch(b), n)
+		misses, _, _ := measureChild(b, "cached", path, n)
+		_, tenthMB, _ := measureChild(b, "cached", path, n/10)
+		hits, hitsMB, _ := measureChild(b, "cached", path, n)
+		b.ReportMetric(0, "ns/op")
+		b.ReportMetric(plain.Seconds(), "uncached-s")
+		b.ReportMetric(misses.Seconds(), "misses-s")
+		b.ReportMetric(hits.Seconds(), "hits-s")
+		b.ReportMetric(hitsMB, "hits-MB")
+		b.ReportMetric(tenthMB, "hits-MB-at-a-tenth")
 	}
 }
 

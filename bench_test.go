@@ -121,6 +121,32 @@ func BenchmarkConcurrent64(b *testing.B) {
 	}))
 }
 
+// BenchmarkIdleLimit takes turns between a Map with a limit that never binds and one without.
+func BenchmarkIdleLimit(b *testing.B) {
+	e, queue := benchEngine(b, scratch(b), "FULL"), durable.NewQueue("roomy", durable.Concurrency(1000), durable.Rate(10_000_000, time.Second))
+	var took [2]time.Duration
+	for n := 0; b.Loop(); n++ {
+		for i, opts := range [][]durable.LoopOption{{durable.Concurrency(64)}, {durable.Concurrency(64), durable.Through(queue)}} {
+			w, start := flow(func(ctx context.Context) error { return smallTask.MapSeq(ctx, numbers(20_000), nil, opts...) }), time.Now()
+			require.NoError(b, errOf(w.Run(b.Context(), e, none{}, durable.RunID(strconv.Itoa(2*n+i)))))
+			took[i] += time.Since(start)
+		}
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(took[0].Seconds()/took[1].Seconds(), "x-unlimited")
+}
+
+func BenchmarkStartAll(b *testing.B) {
+	w, inputs := durable.NewWorkflow("w", func(_ context.Context, i int) (int, error) { return i, nil }), make([]int, 100_000)
+	for i := range inputs {
+		inputs[i] = i
+	}
+	for b.Loop() {
+		require.NoError(b, errOf(w.StartAll(b.Context(), benchEngine(b, scratch(b), "FULL"), inputs)))
+	}
+	b.ReportMetric(float64(b.N*len(inputs))/b.Elapsed().Seconds(), "runs/s")
+}
+
 func BenchmarkReplay(b *testing.B) {
 	const steps = 20_000
 	versus(b, "NORMAL", steps, replayed(b, benchEngine(b, scratch(b), "NORMAL"), inSequence(steps)))

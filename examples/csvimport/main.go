@@ -94,9 +94,7 @@ func main() {
 	var f sheet.Format
 	db := flag.String("db", "import.db", "the SQLite `file`")
 	table := flag.String("table", "", "the `name` of the new table (default: the file's)")
-	flag.StringVar(&f.Encoding, "encoding", "utf-8", "the `name` of the file's encoding, unless it has a byte-order mark")
-	flag.StringVar(&f.Delimiter, "delimiter", "", "the `character` between values, or \"tab\" (default: the header's)")
-	flag.IntVar(&f.Skip, "skip", 0, "pass over `N` lines above the header")
+	f.Flags(flag.CommandLine)
 	flag.Parse()
 	if flag.NArg() != 1 {
 		log.Print("usage: csvimport [flags] FILE")
