@@ -106,10 +106,14 @@ func (p *program) again(why string, r durable.Run) []advice {
 
 // execute is how a run that is due gets executed.
 func (p *program) execute(r durable.Run) advice {
-	if _, err := p.workflow(r.Workflow); err == nil {
-		return advice{"A worker will take it up. To execute it here", p.suggestOn("resume", r.ID)}
+	here, elsewhere := "A worker will take it up. To execute it here", "A worker will take it up. If there is none, run its program again"
+	if p.noWorkers {
+		here, elsewhere = "To execute it", "To execute it, run its program again"
 	}
-	return advice{Why: "A worker will take it up. If there is none, run its program again"}
+	if _, err := p.workflow(r.Workflow); err == nil {
+		return advice{here, p.suggestOn("resume", r.ID)}
+	}
+	return advice{Why: elsewhere}
 }
 
 func (p *program) adviseOnUnknown(r *report) []advice {

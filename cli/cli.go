@@ -36,6 +36,7 @@ import (
 	"syscall"
 
 	"github.com/durable/durable"
+	"github.com/durable/durable/store"
 )
 
 // Main runs the command line of a program and exits. Give it the program's
@@ -52,8 +53,12 @@ type App struct {
 	// Options are the engine's. They override the command line's own, such as its logger.
 	Options []durable.Option
 	// DB is the database when neither --db nor DURABLE_DB names one: a SQLite file or
-	// a postgres:// URL. The default is "durable.db".
+	// a URL. The default is "durable.db".
 	DB string
+	// Open opens a database that is named by any URL but PostgreSQL's, such as
+	// s3://bucket/jobs. It is called by commands that only read, too. The command
+	// closes the store. One that needs a feature which the store lacks fails, and names it.
+	Open func(ctx context.Context, url string) (store.Store, error)
 	// Setup is called once the engine is open, by the commands that execute or start
 	// runs. It is the place to create the application's tables, or to keep the engine
 	// for workflows that need it. Its error ends the command.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -68,10 +69,46 @@ func (p *program) openStore(ctx context.Context, how access) (store.Store, error
 	case a.isPostgres():
 		return p.openPostgres(ctx, a, how)
 	case p.schema != "":
-		return nil, usagef("--schema is for PostgreSQL, and %s is a SQLite file", a)
+		return nil, usagef("--schema is for PostgreSQL, which %s is not", a)
+	case a.scheme() != "" && p.Open != nil:
+		return p.openOther(ctx, a)
+	case objectStores[a.scheme()] != "":
+		return nil, needsOwnProgram(a.scheme())
 	default:
 		return p.openSQLite(a, how)
 	}
+}
+
+// objectStores has the package that opens each kind of URL of store/blob.
+var objectStores = map[string]string{"s3": "s3store", "gs": "gcsstore", "file": "blob"}
+
+func needsOwnProgram(scheme string) error {
+	advice := ""
+	if scheme == "file" {
+		advice = "\nFor a SQLite file, give its path."
+	}
+	return usagef(`this program does not open %s:// URLs. Your own can, with these same commands, if its cli.App has:
+  Open: func(ctx context.Context, url string) (store.Store, error) { return %s.Open(ctx, url) }
+That package is in the module %s/store/blob.%s`, scheme, objectStores[scheme], modulePath, advice)
+}
+
+func (p *program) openOther(ctx context.Context, a address) (store.Store, error) {
+	if cutPassword.MatchString(string(a)) {
+		return nil, ambiguous("database's URL")
+	}
+	// There is no timeout, since a store may keep the context for its credentials.
+	s, err := p.Open(ctx, string(a))
+	switch {
+	case err != nil && ctx.Err() != nil:
+		return nil, ctx.Err()
+	case err != nil:
+		return nil, exitf(codeOf(ctx, err), "cannot open %s: %s", a, a.mask(message(err)))
+	case s == nil:
+		return nil, fmt.Errorf("cannot open %s: the program's App.Open returned no store", a)
+	}
+	_, dispatches := s.(store.Dispatcher)
+	p.noWorkers = !dispatches
+	return s, nil
 }
 
 func (p *program) openPostgres(ctx context.Context, a address, how access) (*postgres.Store, error) {

@@ -157,8 +157,12 @@ func (x *execution) interrupted(ctx context.Context, id string, run durable.Run,
 
 func (x *execution) howToResume(id string) string {
 	how := "To resume"
-	if x.p.dbGiven && x.p.address().hasPassword() {
+	switch a := x.p.address(); {
+	case !x.p.dbGiven || !a.hasPassword():
+	case a.isPostgres():
 		how += " (with the password in PGPASSWORD)"
+	default:
+		how += " (with the credentials in place of xxxxx)"
 	}
 	return how + ":\n  " + x.p.suggestOn("resume", id)
 }

@@ -32,6 +32,8 @@ type program struct {
 	db, schema string
 	dbGiven    bool
 	json       bool
+	// noWorkers means that the store which was opened cannot hand runs to a worker.
+	noWorkers bool
 	// parsed means that the arguments were accepted, so an error is the command's.
 	parsed bool
 }
@@ -53,7 +55,11 @@ func (p *program) root() *cobra.Command {
 	root.SetVersionTemplate("{{.Version}}\n")
 
 	flags := root.PersistentFlags()
-	flags.StringVar(&p.db, "db", "", fmt.Sprintf("SQLite file or postgres:// `URL` (default $DURABLE_DB, or %s)", address(p.DB)))
+	kinds := "SQLite file or postgres:// `URL`"
+	if p.Open != nil {
+		kinds = "SQLite file, or `URL` of PostgreSQL or another store"
+	}
+	flags.StringVar(&p.db, "db", "", fmt.Sprintf("%s (default $DURABLE_DB, or %s)", kinds, address(p.DB)))
 	flags.StringVar(&p.schema, "schema", "", "PostgreSQL schema `name` (default the first of the search path)")
 	flags.BoolVar(&p.json, "json", false, "print JSON, for programs")
 	root.PersistentPreRun = func(*cobra.Command, []string) { p.dbGiven = flags.Changed("db") }

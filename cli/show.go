@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"iter"
 	"slices"
@@ -90,7 +91,9 @@ func survey(ctx context.Context, e *durable.Engine, run durable.Run, latest int)
 	r.latest, errs[2] = steps(latest)
 	slices.Reverse(r.latest.records)
 	r.children, errs[3] = sampleOf(e.Runs(ctx, durable.Filter{Parent: run.ID, Limit: shownOfEach + 1}), shownOfEach)
-	r.prompts, errs[4] = collect(e.Prompts(ctx, run.ID), shownOfEach)
+	if r.prompts, errs[4] = collect(e.Prompts(ctx, run.ID), shownOfEach); errors.Is(errs[4], errors.ErrUnsupported) {
+		errs[4] = nil // A store without prompts has none open.
+	}
 	if run.Status != durable.StatusCompleted {
 		r.owed, errs[5] = steps(shownOfEach, durable.StepStatusOwed)
 	}
