@@ -37,7 +37,7 @@ var imports = strings.Fields(`
 	path/filepath strings sync syscall testing testing/synctest time
 	github.com/google/uuid github.com/jackc/pgx/v5/pgxpool go.opentelemetry.io/otel
 	@ @/admin @/backoff @/cli @/durableotel @/durabletest @/httpcall @/notify @/relay
-	@/store @/store/blob @/store/postgres @/store/sqlite @/store/storetest`)
+	@/store @/store/blob @/store/blob/s3store @/store/postgres @/store/sqlite @/store/storetest`)
 
 var snippet = regexp.MustCompile("(?ms)^[ ]*(?:```go|<!-- go)\n(.*?)^[ ]*(?:```|-->)$")
 

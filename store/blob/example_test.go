@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"path/filepath"
+	"strings"
 	"time"
 
 	"gocloud.dev/blob/memblob"
@@ -29,7 +31,7 @@ func ExampleOpen() {
 	defer func() { _ = os.RemoveAll(dir) }()
 
 	for range 2 { // Two containers, one after the other.
-		s, err := blob.Open(ctx, fileURL(dir)) // or "s3://bucket/prefix", or "gs://bucket/prefix"
+		s, err := blob.Open(ctx, "file:///"+strings.TrimPrefix(filepath.ToSlash(dir), "/")) // or "s3://bucket/prefix", or "gs://bucket/prefix"
 		if err != nil {
 			log.Fatal(err)
 		}
