@@ -1,19 +1,16 @@
 package durable
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/durable/durable/internal/dispatch"
 	"github.com/durable/durable/internal/dispatch/cronspec"
 	"github.com/durable/durable/internal/engine"
 	"github.com/durable/durable/internal/env"
 	"github.com/durable/durable/internal/fault"
-	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/value/fingerprint"
 	"github.com/durable/durable/store"
 )
@@ -21,7 +18,7 @@ import (
 // Schedule starts a run at each tick of a cron spec. It is a [ServeOption], and
 // brings its workflow with it. However many processes serve it, a tick has one run.
 type Schedule struct {
-	plan     dispatch.Schedule
+	plan     dispatch.Plan
 	workflow AnyWorkflow
 	request  func(*env.Env) (*engine.Request, error)
 	err      error
@@ -38,7 +35,7 @@ type Schedule struct {
 // up for (see [CatchUp]). The input must be one that [Workflow.Start] accepts.
 func (w *Workflow[I, O]) Schedule(spec string, in I, opts ...ScheduleOption) *Schedule {
 	s := &Schedule{
-		plan:     dispatch.Schedule{Spec: strings.Join(strings.Fields(spec), " "), Concurrency: 1, CatchUp: 1},
+		plan:     dispatch.Plan{Spec: strings.Join(strings.Fields(spec), " "), Policy: dispatch.Policy{Concurrency: 1, CatchUp: 1}},
 		workflow: w,
 		request: func(e *env.Env) (*engine.Request, error) {
 			req, _, err := w.request(e, in, []RunOption{RunID(w.name)})
@@ -101,19 +98,26 @@ func ResumeFailed() ScheduleOption {
 // ScheduleName names the schedule, and starts the IDs of its runs. By default the
 // name is made of the workflow's name, the spec and the zone, so a schedule with a
 // new spec knows nothing of the old one's runs.
+//
+// Workers that give a schedule with a default name different inputs each get every
+// tick. Under a name of your own, a tick has one run whatever the inputs.
 func ScheduleName(name string) ScheduleOption {
 	return scheduleOption(func(s *Schedule) {
 		s.plan.Name, s.err = name, errors.Join(s.err, checkText("the name of a schedule", name))
 	})
 }
 
+func (s *Schedule) check() error {
+	if s == nil || s.workflow == nil {
+		return fault.Invalid("durable: the schedule is empty; make one with Workflow.Schedule")
+	}
+	return s.err
+}
+
 func (s *Schedule) applyServe(c *serveConfig) {
-	switch {
-	case s == nil || s.workflow == nil:
-		c.fail(fault.Invalid("durable: the worker was given an empty schedule; make one with Workflow.Schedule"))
-	case s.err != nil:
-		c.fail(s.err)
-	case !slices.Contains(c.schedules, s):
+	if err := s.check(); err != nil {
+		c.fail(err)
+	} else if !slices.Contains(c.schedules, s) {
 		c.schedules = append(c.schedules, s)
 		s.workflow.applyServe(c)
 	}
@@ -123,82 +127,41 @@ func (s *Schedule) defaultName() string {
 	return strings.TrimSpace(s.workflow.Name() + " " + s.plan.Spec + " " + s.plan.Zone)
 }
 
-// planSchedules gives the worker its own copy of each schedule, named.
-func (c *serveConfig) planSchedules(e *env.Env) {
-	for _, s := range c.schedules {
-		req, err := s.request(e)
-		if err != nil {
-			c.fail(err)
-			continue
-		}
-		plan := s.plan
-		if plan.Request, plan.Prefix = *req, plan.Name; plan.Name == "" {
-			plan.Name = s.defaultName()
-			if slices.ContainsFunc(c.schedules, func(other *Schedule) bool {
-				return other != s && other.plan.Name == "" && other.defaultName() == plan.Name
-			}) {
-				plan.Name += " " + req.Fingerprint.String()[:8]
-			}
-			plan.Prefix = s.workflow.Name() + "-" + fingerprint.Strings("schedule", plan.Name).String()[:8]
-		}
-		if slices.ContainsFunc(c.Schedules, func(other *dispatch.Schedule) bool { return other.Name == plan.Name }) {
-			c.fail(fault.Invalid("durable: the worker was given two schedules named %q; give each a ScheduleName of its own", plan.Name))
-		}
-		c.Schedules = append(c.Schedules, &plan)
-	}
-}
-
-// ScheduleRecord is a stored schedule.
-type ScheduleRecord struct {
-	Name, Workflow string
-	Spec, TimeZone string
-	// Next is the next tick. If it is in the past, no worker has the schedule.
-	Next    time.Time
-	LastRun string
-	// Queued counts the ticks that wait for room, and Skipped those that were
-	// dropped for want of it or for being late.
-	Queued, Skipped int
-}
-
-// Schedules returns the schedules that workers have had, by name.
-func (e *Engine) Schedules(ctx context.Context) ([]ScheduleRecord, error) {
-	s, err := need[store.Scheduler](ctx, e, "a schedule")
+// planned returns a copy of the schedule's plan, named apart from the others.
+func (s *Schedule) planned(e *env.Env, others []*Schedule) (dispatch.Plan, error) {
+	plan := s.plan
+	req, err := s.request(e)
 	if err != nil {
-		return nil, err
+		return plan, err
 	}
-	rows, err := s.Schedules(ctx, store.SchedulesRequest{})
-	all := make([]ScheduleRecord, len(rows))
-	for i := range rows {
-		d, err := record.OfSchedule(&rows[i])
-		if err != nil {
-			return nil, err
+	if plan.Request, plan.Prefix = *req, plan.Name; plan.Name == "" {
+		plan.Name, plan.Unnamed = s.defaultName(), true
+		if slices.ContainsFunc(others, func(other *Schedule) bool {
+			return other != s && other.plan.Name == "" && other.defaultName() == plan.Name
+		}) {
+			plan.Name += " " + req.Fingerprint.String()[:8]
 		}
-		all[i] = ScheduleRecord{
-			Name: rows[i].Name, Workflow: d.Workflow, Spec: d.Spec, TimeZone: d.Zone,
-			Next: d.Next, LastRun: d.LastRun, Queued: len(d.Backlog), Skipped: d.Skipped,
-		}
+		plan.Prefix = s.workflow.Name() + "-" + fingerprint.Strings("schedule", plan.Name).String()[:8]
 	}
-	return all, err
+	if plan.Cron.DiffersFromCrontab() {
+		e.Log.Warn("durable: a schedule fires on the days that match either of its day fields, where crontab would need both; "+
+			"if that is meant, write the field that starts with * as a range, such as 1-31/2", "schedule", plan.Name, "spec", plan.Spec)
+	}
+	return plan, nil
 }
 
-// DeleteSchedule forgets a schedule that is no longer served. Its runs stay. A
-// worker that still has it stores it again at its next tick, which it skips.
-func (e *Engine) DeleteSchedule(ctx context.Context, name string) error {
-	s, err := need[store.Scheduler](ctx, e, "a schedule")
-	if err := errors.Join(err, checkText("the name of a schedule", name)); err != nil {
-		return err
+// planSchedules gives the worker its schedules, and has it look for stored ones.
+func (c *serveConfig) planSchedules(e *env.Env) {
+	var plans []dispatch.Plan
+	for _, s := range c.schedules {
+		plan, err := s.planned(e, c.schedules)
+		if err == nil && slices.ContainsFunc(plans, func(other dispatch.Plan) bool { return other.Name == plan.Name }) {
+			err = fault.Invalid("durable: the worker was given two schedules named %q; give each a ScheduleName of its own", plan.Name)
+		}
+		c.fail(err)
+		plans = append(plans, plan)
 	}
-	for {
-		rows, err := s.Schedules(ctx, store.SchedulesRequest{Name: name})
-		if err != nil {
-			return err
-		}
-		if len(rows) == 0 {
-			return fault.Describe(fmt.Sprintf("durable: no schedule is named %q", name), ErrNotFound)
-		}
-		rows[0].Detail = nil
-		if ok, err := s.SetSchedule(ctx, store.SetScheduleRequest{Schedule: rows[0]}); ok || err != nil {
-			return err
-		}
+	if _, keeps := e.Store.(store.Scheduler); keeps || len(plans) > 0 {
+		c.Schedules = append(c.Schedules, dispatch.NewSchedule(c.Workflows, plans))
 	}
 }

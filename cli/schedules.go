@@ -3,6 +3,8 @@ package cli
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"math"
 	"slices"
 	"strconv"
@@ -67,35 +69,90 @@ func (p *program) scheduleCommand() *cobra.Command {
 	return cmd
 }
 
+// scheduleShape is a schedule as JSON.
+type scheduleShape struct {
+	view.Schedule
+	Paused bool `json:"paused"`
+}
+
 func (p *program) schedulesCommand() *cobra.Command {
 	cmd := p.engineCommand(spec{
-		use: "schedules", short: "List schedules with their next tick; delete a stale one",
+		use: "schedules", short: "List schedules with their next tick; pause, resume, trigger or delete one",
 	}, func(ctx context.Context, e *durable.Engine, _ []string) error {
-		return listing[durable.ScheduleRecord, view.Schedule]{
+		return listing[durable.ScheduleRecord, scheduleShape]{
 			header: []string{"SCHEDULE", "WORKFLOW", "SPEC", "ZONE", "NEXT", "LAST RUN", "QUEUED", "SKIPPED", "NOTE"},
-			row:    scheduleRow, shape: view.OfSchedule, none: "There are no schedules.",
+			row:    scheduleRow, none: "There are no schedules.",
+			shape: func(s durable.ScheduleRecord) scheduleShape { return scheduleShape{view.OfSchedule(s), s.Paused} },
 		}.print(p, each(e.Schedules(ctx)))
 	})
-	cmd.AddCommand(p.engineCommand(spec{
-		use: "delete NAME", short: "Forget a schedule that is no longer served",
-		long: "Its runs stay. A worker that still has the schedule stores it again.",
-		min:  1, max: 1, complete: []completer{p.scheduleNames},
-	}, func(ctx context.Context, e *durable.Engine, args []string) error {
-		if err := e.DeleteSchedule(ctx, args[0]); err != nil {
+	add := func(s spec, run func(ctx context.Context, e *durable.Engine, name string) error) {
+		s.min, s.max, s.complete = 1, 1, []completer{p.scheduleNames}
+		cmd.AddCommand(p.engineCommand(s, func(ctx context.Context, e *durable.Engine, args []string) error {
+			err := run(ctx, e, args[0])
+			if errors.Is(err, durable.ErrNotFound) {
+				all, _ := e.Schedules(ctx) // No list, no suggestions.
+				return fmt.Errorf("%w%s", err, didYouMean(nearest(args[0], view.Map(all, func(s durable.ScheduleRecord) string { return s.Name }))))
+			}
+			return err
+		}))
+	}
+	add(spec{
+		use: "pause NAME", short: "Stop a schedule from starting runs; those under way go on",
+		long: "The ticks that pass while it is paused are not made up for.",
+	}, func(ctx context.Context, e *durable.Engine, name string) error {
+		if err := e.PauseSchedule(ctx, name); err != nil {
 			return err
 		}
-		return p.result(map[string]any{"name": args[0], "deleted": true}, "Schedule %q is deleted.", args[0])
-	}))
+		return p.result(map[string]any{"name": name, "paused": true}, "Schedule %q is paused.", name)
+	})
+	add(spec{use: "resume NAME", short: "Let a paused schedule start runs again, from its next tick"},
+		func(ctx context.Context, e *durable.Engine, name string) error {
+			if err := e.ResumeSchedule(ctx, name); err != nil {
+				return err
+			}
+			return p.result(map[string]any{"name": name, "paused": false}, "Schedule %q is active.", name)
+		})
+	add(spec{
+		use: "trigger NAME", short: "Start one run of a schedule now, even if it is paused",
+		long: "A worker that has the schedule starts the run, as soon as the schedule's unfinished\nruns leave room for it.",
+	}, p.trigger)
+	add(spec{
+		use: "delete NAME", short: "Forget a schedule that is no longer served",
+		long: "Its runs stay. A worker that was given the schedule stores it again: pause that one instead.",
+	}, func(ctx context.Context, e *durable.Engine, name string) error {
+		if err := e.DeleteSchedule(ctx, name); err != nil {
+			return err
+		}
+		return p.result(map[string]any{"name": name, "deleted": true}, "Schedule %q is deleted.", name)
+	})
 	return cmd
 }
 
+// trigger gives a worker a moment to start the run, so that the next command finds it.
+func (p *program) trigger(ctx context.Context, e *durable.Engine, name string) error {
+	id, err := e.TriggerSchedule(ctx, name)
+	if err != nil {
+		return err
+	}
+	for until := time.Now().Add(2 * time.Second); time.Now().Before(until) && ctx.Err() == nil; time.Sleep(25 * time.Millisecond) {
+		if _, err := e.Get(ctx, id); err == nil {
+			return p.result(map[string]any{"name": name, "id": view.ID(id), "started": true}, "Run %s is started.", spell(id))
+		}
+	}
+	return p.result(map[string]any{"name": name, "id": view.ID(id), "started": false},
+		"Run %s is queued. It starts once a worker has the schedule, and the schedule has room.", spell(id))
+}
+
 func scheduleRow(s durable.ScheduleRecord) []string {
-	note := ""
-	if !s.Next.IsZero() && time.Since(s.Next) > 30*time.Second {
+	next, note := moment(s.Next), ""
+	switch {
+	case s.Paused:
+		next, note = "", "paused"
+	case !s.Next.IsZero() && time.Since(s.Next) > 30*time.Second:
 		note = "overdue: no worker has it"
 	}
 	return []string{
-		s.Name, s.Workflow, s.Spec, cmp.Or(s.TimeZone, "UTC"), moment(s.Next), spell(s.LastRun),
+		s.Name, s.Workflow, s.Spec, cmp.Or(s.TimeZone, "UTC"), next, spell(s.LastRun),
 		strconv.Itoa(s.Queued), strconv.Itoa(s.Skipped), note,
 	}
 }

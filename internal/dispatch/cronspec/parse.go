@@ -17,7 +17,11 @@ import (
 	"github.com/robfig/cron/v3"
 )
 
-const allHours = 1<<24 - 1
+const (
+	allHours = 1<<24 - 1
+	// unrestricted is the bit by which the library marks a field that is a bare "*".
+	unrestricted = 1 << 63
+)
 
 // A Spec is a parsed schedule. It is safe for concurrent use.
 type Spec struct {
@@ -25,7 +29,13 @@ type Spec struct {
 	every    time.Duration      // for @every; otherwise
 	calendar *cron.SpecSchedule // matches wall-clock times, written as UTC
 	once     bool               // names times of day
+	either   bool               // see DiffersFromCrontab
 }
+
+// DiffersFromCrontab reports whether the spec fires on days that match either day
+// field, although one starts with "*", as in "0 0 */2 * 1". Vixie cron would need
+// both to match. Stored schedules depend on the rule here.
+func (s *Spec) DiffersFromCrontab() bool { return s.either }
 
 // Parse reads five cron fields, one of the @daily family, or "@every" and a
 // duration. The zone is an IANA name. If it is empty, a CRON_TZ= or TZ= prefix
@@ -66,6 +76,8 @@ func parse(fields []string, zone string) (*Spec, error) {
 		return nil, err
 	}
 	s.once = s.calendar.Hour&allHours != allHours && !strings.HasPrefix(fields[0], "*")
+	s.either = len(fields) == 5 && (s.calendar.Dom|s.calendar.Dow)&unrestricted == 0 &&
+		(strings.HasPrefix(fields[2], "*") || strings.HasPrefix(fields[4], "*"))
 	if s.nextOnCalendar(time.Unix(0, 0).UTC()).IsZero() {
 		return nil, errors.New("it can never fire; check that the month has that day")
 	}
