@@ -157,7 +157,7 @@ func (l allowList) admit(raw string) (*destination, error) {
 		return nil, err
 	}
 	if !slices.ContainsFunc(l, d.matches) {
-		return nil, httpwire.Describe(ErrNotAllowed, "this URL at %s is not an allowed destination; add it to the relay's Config.Allow", d.origin())
+		return nil, httpwire.Describe(ErrNotAllowed, "this URL at %s is not an allowed destination; add it to the relay's Config.Allow, or --allow", d.origin())
 	}
 	return d, nil
 }

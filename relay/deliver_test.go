@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
+	"maps"
 	"net/http"
 	"path/filepath"
 	"sync/atomic"
@@ -260,4 +261,23 @@ func TestAWorkflowPublishesOnceWhereverItCrashes(t *testing.T) {
 		}))
 	require.NoError(t, err)
 	assert.Equal(t, 1, repeats)
+}
+
+func TestOtherWaysToAskForAWait(t *testing.T) {
+	for want, header := range map[time.Duration]http.Header{
+		365 * time.Second: {"Retry-After": {"6m5s"}, "X-Ratelimit-Reset": {"1"}},
+		90 * time.Second:  {"X-Ratelimit-Reset-Requests": {"20s"}, "X-Ratelimit-Reset-Tokens": {"1m30s"}},
+		30 * time.Second:  {"X-Ratelimit-Reset": {"30"}},
+		time.Hour:         {"X-Ratelimit-Reset": {"1790000000"}},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			r, start := newVirtualRig(t, relay.Config{Backoff: backoff.Constant(time.Hour)}, func(w http.ResponseWriter, _ *http.Request, _ int) {
+				maps.Copy(w.Header(), header)
+				w.WriteHeader(429)
+			}), time.Now()
+			r.publish(relay.Message{Retries: new(1)})
+			time.Sleep(2 * time.Hour)
+			assert.Equal(t, []time.Duration{0, want}, r.times(start))
+		})
+	}
 }

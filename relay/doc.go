@@ -3,8 +3,8 @@
 // # Out
 //
 // A [Relay] delivers each message to its URL at least once, with retries. Messages
-// come from [Relay.Publish], or over HTTP from any client of QStash's v2 publish
-// protocol. A message is a run, so a worker delivers it, and the dead-letter queue
+// come from [Relay.Publish], or over HTTP from any client of QStash's v2
+// API. A message is a run, so a worker delivers it, and the dead-letter queue
 // is the failed runs:
 //
 //	r, err := relay.New(engine, relay.Config{Token: token, SigningKey: key, Allow: allowed})

@@ -3,6 +3,7 @@ package relay
 import (
 	"cmp"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -35,6 +36,17 @@ type Message struct {
 	// Retries is how many attempts may follow the first, from 0 to 100, as in
 	// new(5). Nil is [Config.Retries].
 	Retries *int
+	// Timeout bounds one attempt, if it is shorter than [Config.Timeout].
+	Timeout time.Duration `json:",omitempty"`
+	// Queue names a queue that delivers its messages in order, each once the one before
+	// it is delivered or dead. The name has up to 256 letters, digits, "-", "_" and ".".
+	Queue string `json:",omitempty"`
+
+	// Callback is a URL that is told the outcome of each attempt, and FailureCallback one
+	// that is told when the message is a dead letter. Each is told by a message of its
+	// own, so it must be in [Config.Allow].
+	Callback        string `json:",omitempty"`
+	FailureCallback string `json:",omitempty"`
 
 	// DedupID drops the message if the relay has one with this ID for the same URL,
 	// whatever has become of that one: see [Config.DedupWindow].
@@ -42,6 +54,27 @@ type Message struct {
 	// DedupContent does so, when there is no DedupID, if the relay has one that was
 	// published with DedupContent and the same URL, method, header and body.
 	DedupContent bool
+}
+
+// letter is a message with the settings that only the HTTP API gives.
+type letter struct {
+	Message
+	flow flowControl
+	// onAttempt and onFailure are the settings of Callback and FailureCallback.
+	onAttempt, onFailure callback
+	// schedule is the ID of the schedule that published it.
+	schedule string
+	// after is the ID of a message that must have finished before this one is sent.
+	after   string
+	created time.Time
+}
+
+// due is when the first attempt may start.
+func (m *letter) due() time.Time {
+	if m.NotBefore.IsZero() {
+		return m.created.Add(m.Delay)
+	}
+	return m.NotBefore
 }
 
 var methods = []string{http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete, http.MethodGet}
@@ -53,9 +86,29 @@ var reservedHeaders = []string{
 	"Te", "Trailer", "Transfer-Encoding", "Upgrade", headerSignature, headerMessageID, headerRetried,
 }
 
-// admit checks a message and fills in its defaults.
-func (r *Relay) admit(m *Message, now time.Time) (*destination, error) {
-	m.Method = strings.ToUpper(cmp.Or(m.Method, http.MethodPost))
+// admit checks a message with its callbacks, and fills in its defaults.
+func (r *Relay) admit(m *letter) (*destination, error) {
+	m.created = time.Now()
+	to, err := r.admitMessage(&m.Message, m.created)
+	switch {
+	case err != nil:
+		return nil, err
+	case m.Queue != "" && m.flow.Key != "":
+		return nil, httpwire.Invalid("not supported: Upstash-Flow-Control-Key on a queue; give the queue a parallelism, or publish without it")
+	case m.Queue != "" && !plainName.MatchString(m.Queue):
+		return nil, badName("queue")
+	}
+	return to, cmp.Or(m.flow.check(), r.admitCallback("callback", m.Callback, m.onAttempt), r.admitCallback("failure callback", m.FailureCallback, m.onFailure))
+}
+
+var plainName = regexp.MustCompile(`^[A-Za-z0-9_.-]{1,256}$`)
+
+func badName(of string) error {
+	return httpwire.Invalid(`the name of a %s must have 1 to 256 letters, digits, "-", "_" and "."`, of)
+}
+
+func (r *Relay) admitMessage(m *Message, now time.Time) (*destination, error) {
+	m.Method = methodOf(m.Method)
 	m.Retries = cmp.Or(m.Retries, &r.retries)
 	switch {
 	case !slices.Contains(methods, m.Method):
@@ -64,6 +117,8 @@ func (r *Relay) admit(m *Message, now time.Time) (*destination, error) {
 		return nil, httpwire.Invalid("the body has %d bytes, and the limit is %d; send a reference to it, or raise Config.MaxBody", len(m.Body), r.maxBody)
 	case m.Delay < 0 || m.Delay > maxDelay:
 		return nil, httpwire.Invalid("the delay %v is out of range; use 0 to 366 days", m.Delay)
+	case m.Timeout < 0:
+		return nil, httpwire.Invalid("the timeout %v is negative; use 0 for the default", m.Timeout)
 	case m.NotBefore.After(now.Add(maxDelay)):
 		return nil, httpwire.Invalid("the not-before time is more than 366 days away; as a number, it is in seconds and not milliseconds")
 	case len(m.DedupID) > maxDedupID:
@@ -105,3 +160,5 @@ func checkRetries(n *int) error {
 	}
 	return nil
 }
+
+func methodOf(given string) string { return strings.ToUpper(cmp.Or(given, http.MethodPost)) }

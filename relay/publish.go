@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"cmp"
 	"context"
 	"crypto/hmac"
 	"crypto/rand"
@@ -47,7 +48,7 @@ func (r *Relay) Publish(ctx context.Context, m Message, opts ...durable.CallOpti
 		if call == "" || nested {
 			call = rand.Text()
 		}
-		receipt, err := r.publish(ctx, m, call)
+		receipt, err := r.publish(ctx, &letter{Message: m}, call)
 		if err != nil {
 			err = fmt.Errorf("relay: %w", err)
 		}
@@ -59,17 +60,21 @@ func (r *Relay) Publish(ctx context.Context, m Message, opts ...durable.CallOpti
 }
 
 // publish stores a message. call is the same only when one call is made again after a crash.
-func (r *Relay) publish(ctx context.Context, m Message, call string) (Receipt, error) {
-	now := time.Now()
-	to, err := r.admit(&m, now)
+func (r *Relay) publish(ctx context.Context, m *letter, call string) (Receipt, error) {
+	to, err := r.admit(m)
 	if err != nil {
 		return Receipt{}, err
 	}
-	id, earlier, err := r.identify(ctx, &m, to, call, now)
+	return r.store(ctx, m, to, call)
+}
+
+// store records a message that has been admitted.
+func (r *Relay) store(ctx context.Context, m *letter, to *destination, call string) (Receipt, error) {
+	id, earlier, err := r.identify(ctx, &m.Message, to, call, m.created)
 	if err != nil || earlier {
 		return Receipt{MessageID: id, Deduplicated: earlier}, err
 	}
-	sealed, err := r.seal(id, &m, to)
+	sealed, err := r.seal(id, m, to.origin())
 	if err != nil {
 		return Receipt{}, err
 	}
@@ -77,9 +82,17 @@ func (r *Relay) publish(ctx context.Context, m Message, call string) (Receipt, e
 	if !m.NotBefore.IsZero() {
 		when = durable.At(m.NotBefore)
 	}
+	queue, err := r.place(ctx, m)
+	if err != nil {
+		return Receipt{}, err
+	}
+	where := durable.QueueKey(to.origin())
+	if queue != nil {
+		where = durable.OnQueue(queue)
+	}
 	// With the call for a fingerprint, the store says in one atomic write whether
 	// another call has taken the ID.
-	_, err = r.workflow.Start(ctx, r.engine, sealed, durable.RunID(id), durable.Fingerprint(call), durable.QueueKey(to.origin()), when)
+	_, err = r.workflow.Start(ctx, r.engine, sealed, durable.RunID(id), durable.Fingerprint(call), where, when)
 	repeat := errors.Is(err, durable.ErrInputChanged)
 	if err != nil && !repeat {
 		return Receipt{}, err
@@ -96,10 +109,14 @@ func (r *Relay) identify(ctx context.Context, m *Message, to *destination, call 
 		sum := sha256.Sum256([]byte(call))
 		return messageID(sum[:]), false, nil
 	}
-	periods := []int64{0}
-	if r.window > 0 {
-		current := now.UnixNano() / int64(r.window)
-		periods = []int64{current, current - 1}
+	window, periods := r.window, []int64{0}
+	if m.DedupID == "" {
+		window = cmp.Or(window, contentWindow)
+	}
+	if window > 0 {
+		// Period 0 has the messages that were published without a window.
+		current := now.UnixNano() / int64(window)
+		periods = []int64{current, current - 1, 0}
 	}
 	var ids []string
 	for _, signingKey := range r.keys {
@@ -120,7 +137,7 @@ func (r *Relay) identify(ctx context.Context, m *Message, to *destination, call 
 		case errors.Is(err, durable.ErrNotFound):
 		case err != nil:
 			return "", false, err
-		case r.window == 0 || now.Sub(run.Created) < r.window:
+		case window == 0 || now.Sub(run.Created) < window:
 			return id, true, nil
 		}
 	}

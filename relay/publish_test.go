@@ -240,3 +240,17 @@ func TestSecretsStayOutOfErrorsLogsAndTheStore(t *testing.T) {
 		assert.NotContains(t, shown.String(), secret)
 	}
 }
+
+func TestByDefaultContentIsARepeatForTenMinutes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newVirtualRig(t, relay.Config{}, nil)
+		var byContent, byID []bool
+		for range 3 {
+			byContent = append(byContent, r.publish(relay.Message{DedupContent: true}).Deduplicated)
+			byID = append(byID, r.publish(relay.Message{DedupID: "d"}).Deduplicated)
+			time.Sleep(6 * time.Minute)
+		}
+		assert.Equal(t, []bool{false, true, false}, byContent)
+		assert.Equal(t, []bool{false, true, true}, byID)
+	})
+}

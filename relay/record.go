@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"strings"
 	"time"
 
 	"github.com/durable/durable"
@@ -15,7 +16,7 @@ import (
 // Record is a stored message and what has become of it.
 type Record struct {
 	ID string
-	// Message has the URL, Method, Header, Body and Retries, with their secrets in clear.
+	// Message has its secrets in clear. It lacks the times and the deduplication.
 	Message Message
 	// Sealed means that no key of the relay opens the message. Its URL is then only
 	// the scheme, host and port, and it has no Header.
@@ -41,19 +42,32 @@ func (r *Relay) Get(ctx context.Context, messageID string) (Record, error) {
 	if err != nil {
 		return Record{}, err
 	}
-	var e envelope
-	if err := json.Unmarshal(run.Input, &e); err != nil {
-		return Record{}, fmt.Errorf("relay: run %q does not hold a message: %w", messageID, err)
+	m, sealed, err := r.unpack(run.ID, run.Input)
+	if err != nil {
+		return Record{}, err
 	}
-	m, err := r.open(run.ID, e)
-	rec := Record{ID: run.ID, Message: m, Sealed: err != nil, Status: run.Status, Published: run.Created, Due: run.Due, Err: run.Err}
+	// These have had their effect, and would put off a copy that is published again.
+	m.Delay, m.NotBefore = 0, time.Time{}
+	rec := Record{ID: run.ID, Message: m.Message, Sealed: sealed, Status: run.Status, Published: run.Created, Due: run.Due, Err: run.Err}
 	for step, err := range r.engine.Steps(ctx, run.ID) {
 		if err != nil {
 			return Record{}, err
 		}
-		rec.Attempts = append(rec.Attempts, step.Attempts...)
+		if step.Task == deliverStep {
+			rec.Attempts = append(rec.Attempts, step.Attempts...)
+		}
 	}
 	return rec, nil
+}
+
+// unpack returns the message in the input of a run or a schedule, as far as it can be opened.
+func (r *Relay) unpack(id string, input []byte) (m *letter, sealed bool, err error) {
+	var e envelope
+	if err := json.Unmarshal(input, &e); err != nil {
+		return nil, false, fmt.Errorf("relay: %q does not hold a message: %w", id, err)
+	}
+	m, err = r.open(id, e)
+	return m, err != nil, nil
 }
 
 // DeadLetters yields the messages that have failed, newest first. The loop's body
@@ -79,10 +93,21 @@ func (r *Relay) DeadLetters(ctx context.Context) iter.Seq2[Record, error] {
 // Replay gives a dead letter its attempts afresh, under the same ID. A message
 // that was delivered or cancelled gives [durable.ErrFinished].
 func (r *Relay) Replay(ctx context.Context, messageID string) error {
-	if _, err := r.run(ctx, messageID); err != nil {
+	run, err := r.run(ctx, messageID)
+	if err != nil {
 		return err
 	}
-	return r.engine.Retry(ctx, messageID)
+	return r.replay(ctx, run)
+}
+
+func (r *Relay) replay(ctx context.Context, run durable.Run) error {
+	// Its queue may have been deleted since.
+	if name, named := strings.CutPrefix(run.Queue, r.stored(queueKind, "")); named && run.Status == durable.StatusFailed {
+		if err := r.ensureQueue(ctx, name); err != nil {
+			return err
+		}
+	}
+	return r.engine.Retry(ctx, run.ID)
 }
 
 func (r *Relay) run(ctx context.Context, id string) (durable.Run, error) {

@@ -9,6 +9,7 @@ import (
 	"math"
 	"net/http"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/durable/durable"
@@ -23,6 +24,8 @@ const (
 
 	defaultRetries = 3
 	defaultTimeout = 15 * time.Minute
+	// contentWindow is the one that QStash has for all deduplication.
+	contentWindow = 10 * time.Minute
 	// defaultMaxBody is also the limit on an inbound webhook.
 	defaultMaxBody = 1 << 20
 	maxMaxBody     = 8 << 20
@@ -30,7 +33,7 @@ const (
 
 // Config is the settings of a [Relay]. Token, SigningKey and Allow are required.
 type Config struct {
-	// Token is the bearer token for publishing over HTTP: 16 random characters or more.
+	// Token is the bearer token of the HTTP API: 16 random characters or more.
 	Token string
 	// SigningKey signs deliveries, and encrypts the headers, path and query of
 	// stored messages: 32 random characters or more. Receivers need it too.
@@ -49,17 +52,19 @@ type Config struct {
 	Name string
 	// Queue limits the rate and the concurrency of attempts. Its PerKey limit is
 	// for each destination's scheme, host and port. On a queue, a retry waits for at
-	// least two seconds, so that it goes back in line.
+	// least two seconds, so that it goes back in line. A message on a named queue or
+	// under flow control has the limits of that instead.
 	Queue *durable.Queue
 	// Retries is the default of [Message.Retries]. Nil is 3.
 	Retries *int
-	// Backoff gives the waits between attempts, unless a response has Retry-After.
+	// Backoff gives the waits between attempts, unless a response asks for one.
 	// The default is about 12 seconds, 2.5 minutes, 30 minutes, 6 hours, and then a day.
 	Backoff backoff.Strategy
 	// Timeout bounds one attempt. The default is 15 minutes.
 	Timeout time.Duration
-	// DedupWindow is how long after a message its repeats are dropped. Zero is for
-	// as long as the store keeps the message.
+	// DedupWindow is how long after a message its repeats are dropped. Zero is 10
+	// minutes for [Message.DedupContent], and for a [Message.DedupID] as long as the
+	// store keeps the message.
 	DedupWindow time.Duration
 	// MaxBody is the limit on a message's body. The default is 1 MiB, and the most 8 MiB.
 	MaxBody int
@@ -87,6 +92,8 @@ type Relay struct {
 	maxBody   int
 	transport http.RoundTripper
 	log       *slog.Logger
+	// making keeps a first message from undoing the parallelism that its queue is being given.
+	making sync.Mutex
 }
 
 // New returns a relay on the engine. It delivers nothing until a worker serves

@@ -117,8 +117,12 @@ func TestRefusalsOverHTTP(t *testing.T) {
 		"Upstash-Retries":                     {"many", "1.5"},
 		"Upstash-Deduplication-Id":            {""},
 		"Upstash-Content-Based-Deduplication": {"yes"},
-		"Upstash-Callback":                    {r.url},
-		"Upstash-Flow-Control-Key":            {"k"},
+		"Upstash-Callback":                    {""},
+		"Upstash-Callback-Not-Before":         {"1"},
+		"Upstash-Timeout":                     {"0s", "5", "-1s"},
+		"Upstash-Flow-Control-Key":            {"", "a b"},
+		"Upstash-Flow-Control-Value":          {"rate=1", "rate=0", "period=1s", "rate=1, period=0s", "burst=1"},
+		"Upstash-Label":                       {"l"},
 	} {
 		for _, value := range values {
 			expect(send(t, "POST", address, bearer(name, value), nil), 400, name)
@@ -137,7 +141,32 @@ func TestRefusalsOverHTTP(t *testing.T) {
 	large := strings.Repeat("x", 1<<20+1)
 	expect(send(t, "POST", address, bearer(), io.MultiReader(strings.NewReader(large))), 413, "limit")
 	expect(send(t, "GET", address, bearer(), nil), 405, "POST")
-	expect(send(t, "POST", base+"/v2/batch", bearer(), nil), 404, "/v2/publish/")
+	expect(send(t, "POST", base+"/v1/publish/"+r.url, bearer(), nil), 404, "/v2/publish/")
+	for _, name := range []string{"Upstash-Callback", "Upstash-Failure-Callback"} {
+		expect(send(t, "POST", address, bearer(name, base), nil), 403, "callback")
+	}
+	for _, bad := range []struct{ method, path, body, text string }{
+		{"POST", "batch", `{}`, "JSON array"},
+		{"POST", "batch", "[" + strings.Repeat(`{"destination":"`+r.url+`"},`, 1000) + "{}]", "1000 messages"},
+		{"POST", "enqueue/a:b/" + r.url, "", "name of a queue"},
+		{"POST", "queues", `{"queueName":"q","parallelism":0}`, "out of range"},
+		{"POST", "queues", `{"queueName":"q","rate":1}`, `"rate"`},
+		{"POST", "schedules/" + r.url, "", "Upstash-Cron"},
+		{"POST", "schedules/" + r.url + "?upstash-cron=0+0+30+2+*", "", "never fire"},
+		{"POST", "schedules/" + r.url + "?upstash-cron=@every+1ms", "", "once a second"},
+		{"GET", "dlq?cursor=x", "", "ursor"},
+		{"GET", "dlq?count=0", "", "count"},
+		// Each of these would otherwise choose every message.
+		{"DELETE", "dlq/", "", "is empty"},
+		{"POST", "dlq/retry/", "", "is empty"},
+		{"DELETE", "messages/", "", "is empty"},
+		{"DELETE", "messages?queueName=", "", "is empty"},
+		{"DELETE", "messages", `{"messageIds":[]}`, "an ID or more"},
+		{"DELETE", "dlq?label=l", "", `"label"`},
+	} {
+		expect(send(t, bad.method, base+"/v2/"+bad.path, bearer(), strings.NewReader(bad.body)), 400, bad.text)
+		expect(send(t, bad.method, base+"/v2/"+bad.path, nil, nil), 401, "token")
+	}
 	expect(send(t, "POST", base+"/v2/publish/my-group", bearer(), nil), 400, "URL groups")
 	expect(send(t, "POST", address+"/a/../b", bearer(), nil), 400, "segment")
 	expect(send(t, "POST", base+"/v2/publish/"+base, bearer(), nil), 403, "Config.Allow")
@@ -150,4 +179,35 @@ func TestRefusalsOverHTTP(t *testing.T) {
 	receiptOf(t, send(t, "POST", address, bearer(), strings.NewReader(large[1:])))
 	require.NoError(t, r.engine.Close())
 	expect(send(t, "POST", address, bearer(), nil), 503, "send it again")
+}
+
+func TestOptionsAndTheTokenInTheQuery(t *testing.T) {
+	r := newRig(t, relay.Config{}, nil)
+	address := listen(t, r.Relay) + "/v2/publish/" + r.url + "/a?x=%26&upstash-retries=7&qstash_token="
+	assert.Equal(t, 401, send(t, "POST", address+"wrong", nil, nil).status)
+	m := r.record(receiptOf(t, send(t, "POST", address+token+"&y", nil, nil)).MessageID).Message
+	assert.Equal(t, []any{r.url + "/a?x=%26&y", 7}, []any{m.URL, *m.Retries})
+}
+
+func TestAnApplicationKeepsItsOwnRoutes(t *testing.T) {
+	r := newRig(t, relay.Config{}, nil)
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /v2/queues", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "mine") })
+	base := listen(t, r.Wrap(mux))
+	assert.Equal(t, "mine", send(t, "GET", base+"/v2/queues", nil, nil).body)
+	assert.Equal(t, "[]", send(t, "GET", base+"/v2/queues", bearer(), nil).body)
+	assert.Equal(t, 401, send(t, "GET", base+"/v2/dlq", nil, nil).status)
+}
+
+// The client for JavaScript has no call for these two routes.
+func TestOneDeadLetterIsReadAndRetriedAfterItsQueueIsDeleted(t *testing.T) {
+	r := newRig(t, relay.Config{}, func(w http.ResponseWriter, _ *http.Request, _ int) { w.WriteHeader(500) })
+	api := listen(t, r.Relay) + "/v2/"
+	id := r.publish(relay.Message{Queue: "q", Retries: new(0), Body: []byte{0xff}}).MessageID
+	assert.Equal(t, 404, send(t, "GET", api+"dlq/"+id, bearer(), nil).status)
+	r.drain()
+	assert.Contains(t, send(t, "GET", api+"dlq/"+id, bearer(), nil).body, `"bodyBase64":"/w=="`)
+	assert.Equal(t, 200, send(t, "DELETE", api+"queues/q", bearer(), nil).status)
+	assert.Equal(t, 201, send(t, "POST", api+"dlq/retry/"+id, bearer(), nil).status)
+	assert.Contains(t, send(t, "GET", api+"queues/q", bearer(), nil).body, `"parallelism":1,"paused":false,"lag":1`)
 }

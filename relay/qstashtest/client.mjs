@@ -9,8 +9,12 @@ for (const { method, request } of calls) {
   // Dev mode would start a server of the package's own in place of the one under test.
   const options = { ...config, devMode: false, retry: false };
   try {
-    const peer = method === "verify" ? new Receiver(options) : new Client(options);
-    results.push({ value: await peer[method](request) });
+    let peer = method === "verify" ? new Receiver(options) : new Client(options);
+    const [name, part] = method.split(".").reverse();
+    if (part) {
+      peer = part.startsWith("queue:") ? peer.queue({ queueName: part.slice(6) }) : peer[part];
+    }
+    results.push({ value: await peer[name](request ?? undefined) });
   } catch (error) {
     results.push({ error: error.message, status: error.status });
   }

@@ -16,9 +16,10 @@ import (
 
 type object = map[string]any
 
+// call names a method as "publish", "dlq.retry" or, on the queue orders, "queue:orders.pause".
 type call struct {
 	Method  string `json:"method"`
-	Request object `json:"request"`
+	Request any    `json:"request"`
 }
 
 type result struct {

@@ -1,60 +1,15 @@
 package qstashtest
 
 import (
-	"context"
 	"encoding/json"
-	"io"
-	"net/http"
-	"net/http/httptest"
-	"sync"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/durable/durable"
-	"github.com/durable/durable/durabletest"
 	"github.com/durable/durable/relay"
 )
-
-const (
-	token = "a-token-for-the-tests"
-	key   = "the-signing-key-of-the-tests-0001"
-)
-
-// site is a relay and its destination, each on a loopback server.
-type site struct {
-	*relay.Relay
-	engine            *durable.Engine
-	base, destination string
-
-	mu         sync.Mutex
-	deliveries map[string]delivery
-}
-
-type delivery struct {
-	*http.Request
-	body string
-}
-
-func newSite(t *testing.T) *site {
-	s := &site{engine: durabletest.Engine(t), deliveries: map[string]delivery{}}
-	destination := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
-		body, _ := io.ReadAll(r.Body)
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		s.deliveries[r.Header.Get("Upstash-Message-Id")] = delivery{r.Clone(context.Background()), string(body)}
-	}))
-	t.Cleanup(destination.Close)
-	var err error
-	s.Relay, err = relay.New(s.engine, relay.Config{Token: token, SigningKey: key, Allow: []string{destination.URL}})
-	require.NoError(t, err)
-	base := httptest.NewServer(s.Wrap(http.NewServeMux()))
-	t.Cleanup(base.Close)
-	s.base, s.destination = base.URL, destination.URL
-	return s
-}
 
 func (s *site) publish(t *testing.T, calls ...call) (receipts []relay.Receipt) {
 	t.Helper()
@@ -126,13 +81,9 @@ func TestTheClientIsToldWhatIsRefused(t *testing.T) {
 	var calls []call
 	var names []string
 	for name, option := range map[string]object{
-		"Upstash-Callback":         {"callback": s.destination},
-		"Upstash-Failure-Callback": {"failureCallback": s.destination},
-		"Upstash-Timeout":          {"timeout": 5},
-		"Upstash-Retry-Delay":      {"retryDelay": "1000"},
-		"Upstash-Flow-Control-Key": {"flowControl": object{"key": "k", "rate": 1}},
-		"Upstash-Label":            {"label": "l"},
-		"Upstash-Redact-Fields":    {"redact": object{"body": true}},
+		"Upstash-Retry-Delay":   {"retryDelay": "1000"},
+		"Upstash-Label":         {"label": "l"},
+		"Upstash-Redact-Fields": {"redact": object{"body": true}},
 	} {
 		option["url"] = s.destination
 		calls, names = append(calls, call{"publishJSON", option}), append(names, name)
@@ -144,4 +95,17 @@ func TestTheClientIsToldWhatIsRefused(t *testing.T) {
 	}
 	assert.Equal(t, 403, results[len(names)].Status)
 	assert.Equal(t, 401, official(t, object{"baseUrl": s.base, "token": "wrong"}, call{"publishJSON", object{"url": s.destination}})[0].Status)
+}
+
+func TestMissingOperationsAreNamed(t *testing.T) {
+	s := newSite(t)
+	calls := []call{
+		{"urlGroups.list", nil}, {"logs", nil}, {"flowControl.getGlobalParallelism", nil}, {"flowControl.resetRate", "k"}, {"messages.runNow", "m"},
+		{"dlq.delete", object{"filter": object{"label": "l"}}},
+		{"queue:q.enqueue", object{"url": s.destination, "flowControl": object{"key": "k", "rate": 1}}},
+	}
+	names := []string{"URL groups", "logs", "global parallelism", "resetting a rate", "delivering a message ahead", `the parameter \"label`, "Upstash-Flow-Control-Key on a queue"}
+	for i, got := range s.try(calls...) {
+		assert.Contains(t, got.Error, "not supported: "+names[i])
+	}
 }
