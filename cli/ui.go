@@ -94,8 +94,12 @@ func (p *program) serveDashboard(ctx context.Context, e *durable.Engine, d *dash
 	if d.readOnly {
 		opts = append(opts, admin.ReadOnly())
 	}
+	return p.serveHTTP(ctx, admin.Handler(e, opts...), listener)
+}
+
+func (p *program) serveHTTP(ctx context.Context, handler http.Handler, listener net.Listener) error {
 	server := &http.Server{
-		Handler:           admin.Handler(e, opts...),
+		Handler:           handler,
 		ReadHeaderTimeout: 10 * time.Second,
 		ReadTimeout:       time.Minute,
 		ErrorLog:          slog.NewLogLogger(p.logger(false).Handler(), slog.LevelWarn),
