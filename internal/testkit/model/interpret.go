@@ -148,8 +148,8 @@ func (in *interpreter) child(n *Node, w walk) (outcome, string) {
 	switch calledOff := m.ended != nil && m.ended.cut; {
 	case calledOff && m.compensated:
 		maps.DeleteFunc(in.known, func(key string, _ memory) bool { return strings.HasPrefix(key, id+"/") })
-		if w.ends != "" {
-			// If it was started over, it may have been called off anywhere.
+		if e := in.ledger.calls[id]; w.ends != "" && (e == nil || e.seen != succeeded) {
+			// If it was started over and did not get to its end, it may have been called off anywhere.
 			for key := range in.ledger.calls {
 				in.due[key] = in.due[key] || strings.HasPrefix(key, id+"/")
 			}
