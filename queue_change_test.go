@@ -24,7 +24,7 @@ func TestSetQueueOutlastsTheNextAttempt(t *testing.T) {
 				if how == "worker" {
 					s.serve(e, flow(sleeps(0)), q)
 				} else {
-					defer s.launch(e, "a", over(m.task(time.Second, durable.Through(q)), 80, durable.Concurrency(8)))()
+					defer s.succeeds(s.launch(e, "a", over(m.task(time.Second, durable.Through(q)), 80, durable.Concurrency(8))))
 				}
 				time.Sleep(1500 * time.Millisecond)
 				require.NoError(s, setter.SetQueue(s.ctx, durable.NewQueue("q", durable.Concurrency(1))))
@@ -76,14 +76,15 @@ func TestChildrenOnAQueueInOrder(t *testing.T) {
 					_, err := durable.ForEach(ctx, "l", upTo(8), func(ctx context.Context, n int) (none, error) { return c.Call(ctx, n) }, durable.Concurrency(4))
 					return err
 				}, opts...)
-				if how == "worker" {
+				switch how {
+				case "worker":
 					s.serve(e, w, c)
 					ctx, cancel := context.WithTimeout(s.ctx, time.Hour)
 					defer cancel()
 					assert.NoError(s, errOf(s.start(e, w).Wait(ctx)))
-				} else if how == "run" {
+				case "run":
 					assert.NoError(s, s.within(time.Hour, e, w)())
-				} else {
+				default:
 					assert.ErrorIs(s, s.within(time.Hour, e, w)(), durable.ErrInvalid)
 				}
 			})

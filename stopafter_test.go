@@ -126,7 +126,7 @@ func TestStopAfterIsTheSameAcrossSuspensions(t *testing.T) {
 						}
 						return task.Call(ctx, n)
 					}, durable.Concurrency(4), durable.StopAfter(4))
-					if le, ok := err.(*durable.LoopError); ok {
+					if le, ok := errors.AsType[*durable.LoopError](err); ok {
 						seen[fmt.Sprint(got, le.GaveUp, len(le.Failed))] = true
 						for range 3 {
 							if err := sleeps(time.Hour)(ctx); err != nil {

@@ -15,6 +15,11 @@ import (
 	"github.com/durable/durable"
 )
 
+// This file tests limits where they meet other features.
+
+func (s *site) succeeds(wait func() error) { assert.NoError(s, wait()) }
+
+// within runs a workflow in the background, and interrupts it after d.
 func (s *site) within(d time.Duration, e *durable.Engine, w *durable.Workflow[none, none], opts ...durable.RunOption) func() error {
 	return background(func() error {
 		ctx, cancel := context.WithTimeout(s.ctx, d)
@@ -22,8 +27,6 @@ func (s *site) within(d time.Duration, e *durable.Engine, w *durable.Workflow[no
 		return errOf(w.Run(ctx, e, none{}, opts...))
 	})
 }
-
-// This file tests limits where they meet other features.
 
 func TestDrainingRunLeavesTheLine(t *testing.T) {
 	virtually(t, func(s *site) {
@@ -45,7 +48,7 @@ func TestDrainingRunLeavesTheLine(t *testing.T) {
 		s.start(e, w)
 		stop := s.serve(e, w, durable.Grace(time.Minute))
 		time.Sleep(time.Second)
-		defer background(stop)()
+		defer s.succeeds(background(stop))
 		time.Sleep(3 * time.Second)
 		start := time.Now()
 		require.NoError(s, s.launch(other, "b", func(ctx context.Context) error { return s.do(ctx, "x", nil, q) })())
@@ -61,9 +64,10 @@ func TestLargeCostGetsItsTurn(t *testing.T) {
 				task := durable.NewTask("t", func(_ context.Context, n int) (int, error) { return n, nil },
 					durable.ThroughBy(durable.NewQueue("tokens", durable.Rate(10, time.Minute)), func(n int) int { return n }))
 				se, opts := e, []durable.CallOption{}
-				if how == "other engine" {
+				switch how {
+				case "other engine":
 					se = s.engine()
-				} else if how == "other lane" {
+				case "other lane":
 					opts = append(opts, durable.Through(durable.NewQueue("x")))
 				}
 				small := s.launch(se, "small", func(ctx context.Context) error {
@@ -130,7 +134,7 @@ func TestWaitForRoomCountsInARace(t *testing.T) {
 				} else {
 					q = once
 					first := true
-					defer s.launch(e, "first", func(ctx context.Context) error {
+					defer s.succeeds(s.launch(e, "first", func(ctx context.Context) error {
 						return durable.Do(ctx, "slow", func(context.Context) error {
 							if first {
 								first = false
@@ -138,7 +142,7 @@ func TestWaitForRoomCountsInARace(t *testing.T) {
 							}
 							return nil
 						})
-					})()
+					}))
 					time.Sleep(time.Millisecond)
 				}
 				var winner string
@@ -204,7 +208,8 @@ func TestCancelDuringAWaitForRoomUndoesWhatRan(t *testing.T) {
 				if worker {
 					s.serve(e, w)
 				} else {
-					defer s.within(time.Hour, e, w)()
+					ended := s.within(time.Hour, e, w)
+					defer func() { assert.ErrorIs(s, ended(), durable.ErrCancelled) }()
 				}
 				time.Sleep(90 * time.Second)
 				require.NoError(s, e.Cancel(s.ctx, "run", "x"))

@@ -69,7 +69,8 @@ func TestDescendantsEndWithTheContext(t *testing.T) {
 			require.ErrorIs(t, err, durable.ErrInterrupted)
 			assert.True(t, life.allGone())
 			assert.Equal(t, []string{"cleaned"}, h.words("note"))
-			for step := range h.engine.Steps(t.Context(), "r") {
+			for step, err := range h.engine.Steps(t.Context(), "r") {
+				require.NoError(t, err)
 				assert.Fail(t, "a command that was stopped has no outcome", "%+v", step)
 			}
 		})

@@ -36,7 +36,7 @@ type Engine struct {
 	queues sync.Map
 	// ordered holds whether a queue is InOrder, as far as this engine has heard.
 	ordered sync.Map
-	memory *limit.Memory
+	memory  *limit.Memory
 	// declaring lets one attempt at a time record a queue.
 	declaring chan struct{}
 

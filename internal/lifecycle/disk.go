@@ -16,8 +16,9 @@ const (
 	Usual Durability = iota
 	// Written does not wait. Unless the engine has SyncWithin, the caller then calls [Record.Sync].
 	Written
-	// Strict waits as far as the store does by itself, and Vital even if that is set not to.
+	// Strict waits as far as the store does by itself.
 	Strict
+	// Vital waits even if the store is set not to.
 	Vital
 )
 

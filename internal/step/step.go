@@ -180,9 +180,10 @@ func (l *Live) end(kind string, err error, delay time.Duration) {
 		}
 		ev := l.Run.Event(kind, l.Path)
 		ev.Attempt, ev.Err, ev.Delay = l.Detail.Spent, err, delay
-		if kind == env.StepRetrying {
+		switch kind {
+		case env.StepRetrying:
 			ev.Attempt = l.Detail.Attempts[len(l.Detail.Attempts)-1].Number
-		} else if kind == env.StepCompleted || kind == env.StepStopped {
+		case env.StepCompleted, env.StepStopped:
 			ev.Attempt++
 		}
 		if !l.began.IsZero() {

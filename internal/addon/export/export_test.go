@@ -143,7 +143,7 @@ func TestChoosingALoopATaskOrTheFailures(t *testing.T) {
 	assert.Equal(t, []string{"step", "key", "position", "attempts", "error"}, failures[0])
 	assert.Equal(t, []string{"", "2", "1", "'=unlucky\nvery"}, failures[1][1:])
 
-	for _, req := range []export.Request{{RunID: "q"}, {RunID: "r", Loop: "doub"}, {RunID: "r", Loop: "double", Task: "note"}} {
+	for _, req := range []export.Request{{RunID: "q"}, {RunID: "r", Loop: "dou"}, {RunID: "r", Loop: "double", Task: "note"}} {
 		req.Format = export.CSV
 		_, err := export.Prepare(t.Context(), e, req)
 		assert.ErrorIs(t, err, durable.ErrNotFound, "%+v", req)

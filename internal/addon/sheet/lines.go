@@ -44,7 +44,7 @@ type lines struct {
 }
 
 func newLines(r io.Reader, name string) (*lines, error) {
-	enc := encoding.Encoding(unicode.UTF8)
+	enc := unicode.UTF8
 	if name != "" {
 		var err error
 		if enc, err = htmlindex.Get(name); err != nil {

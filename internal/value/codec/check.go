@@ -37,13 +37,13 @@ type verdict struct {
 	err      error
 	flaw     *flaw // err, without the name of the type
 	dropped  []string
-	flat *flat
+	flat     *flat
 	userCode bool // decoding calls an unmarshaler that might keep or change its input
 }
 
 var (
 	verdicts sync.Map // place to *verdict
-	roots sync.Map // reflect.Type to *verdict, which is quicker to look up
+	roots    sync.Map // reflect.Type to *verdict, which is quicker to look up
 
 	timeType   = reflect.TypeFor[time.Time]()
 	numberType = reflect.TypeFor[json.Number]()
