@@ -220,6 +220,9 @@ func (db *database) Describe(err error) error {
 func (*database) Abort() {}
 
 func (db *database) Close() error {
+	// A flush in the background uses the log's connection.
+	db.wal.flushing.Lock()
+	defer db.wal.flushing.Unlock()
 	errs := []error{db.session.close(), db.app.Close()}
 	for _, conn := range db.idle {
 		errs = append(errs, conn.Close())
@@ -229,8 +232,6 @@ func (db *database) Close() error {
 			errs = append(errs, conn.Close())
 		}
 	}
-	db.wal.flushing.Lock()
-	defer db.wal.flushing.Unlock()
 	// The writer goes last, so that it is the one to fold the WAL into the file.
 	if db.writer != nil {
 		errs = append(errs, db.writer.Close())
