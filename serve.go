@@ -29,7 +29,7 @@ type serveConfig struct {
 // due, those that were interrupted under [Workflow.Run] or in another process
 // included, and fires the given schedules. Any number of processes may serve one
 // database. A fault in an option is an error at once; a fault of the store is
-// logged, and Serve keeps trying.
+// logged, and Serve keeps trying, unless its SQLite file has been deleted or replaced.
 //
 // When ctx ends, Serve starts no new run or step, gives the steps in flight the
 // [Grace] period, leaves the rest resumable and returns nil. If the engine closes

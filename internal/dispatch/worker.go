@@ -16,6 +16,7 @@ import (
 	"github.com/durable/durable/internal/env"
 	"github.com/durable/durable/internal/execution"
 	"github.com/durable/durable/internal/family"
+	"github.com/durable/durable/internal/fault"
 	"github.com/durable/durable/internal/history/record"
 	"github.com/durable/durable/internal/sched"
 	"github.com/durable/durable/internal/sched/clock"
@@ -143,7 +144,7 @@ func (w *worker) loop(ctx context.Context) error {
 		switch {
 		case ctx.Err() != nil:
 			return ctx.Err()
-		case errors.Is(err, store.ErrClosed), err != nil && w.Drain && failures+1 == drainTries:
+		case errors.Is(err, store.ErrClosed), errors.Is(err, fault.ErrStoreLost), err != nil && w.Drain && failures+1 == drainTries:
 			return err
 		case err != nil:
 			pause := min(100*time.Millisecond<<min(failures, 6), 5*time.Second)

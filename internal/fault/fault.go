@@ -22,6 +22,9 @@ var (
 	ErrInvalid        = store.ErrInvalid
 )
 
+// ErrStoreLost marks the fault of a store that nothing but opening it again can end.
+var ErrStoreLost = errors.New("durable: the store is lost")
+
 // Failure has the fields of durable.StepError.
 type Failure struct {
 	RunID    string

@@ -19,10 +19,15 @@ type connector struct {
 }
 
 func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
+	if err := c.db.presence.look(); err != nil {
+		return nil, err
+	}
 	query := url.Values{
-		"mode":    {"rw"},
-		"_txlock": {"immediate"},
-		"_pragma": append([]string{"busy_timeout = 5000", "foreign_keys = ON"}, c.db.pragmas()...),
+		// SQLite's date functions cannot read the driver's default. It still scans that.
+		"_time_format": {"sqlite"},
+		"mode":         {"rw"},
+		"_txlock":      {"immediate"},
+		"_pragma":      append([]string{"busy_timeout = 5000", "foreign_keys = ON"}, c.db.pragmas()...),
 	}
 	if c.db.vfs != "" {
 		query.Set("vfs", c.db.vfs)
@@ -36,10 +41,25 @@ func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
 		return nil, err
 	}
 	conn, err := inner.Connect(ctx)
-	if err != nil || c.guard == nil {
-		return conn, err
+	if err != nil {
+		return nil, err
 	}
-	return c.guard.wrap(ctx, conn)
+	if c.guard != nil {
+		return c.guard.wrap(ctx, conn)
+	}
+	if hooks, ok := conn.(modernc.HookRegisterer); ok {
+		hooks.RegisterCommitHook(c.refuseIfGone)
+	}
+	return conn, nil
+}
+
+// refuseIfGone turns the application's commit into a rollback if nobody would find it. A
+// wrapper could give a better error, but would hide the driver's connection from [database/sql.Conn.Raw].
+func (c connector) refuseIfGone() int32 {
+	if c.db.presence.glance() != nil {
+		return 1
+	}
+	return 0
 }
 
 func (connector) Driver() driver.Driver { return &modernc.Driver{} }

@@ -19,10 +19,13 @@ import (
 type database struct {
 	// old means that the tables have been left in an older format.
 	old bool
+	// hadData means that the path led to a real file that was not empty.
+	hadData bool
 	options
 	// name is the path as the user gave it. path and vfs are what SQLite gets.
 	name, path, vfs string
 	owners          owners
+	presence        presence
 
 	// writer and wal belong to whoever has the turn to write.
 	writer *sqliteconn.Conn
@@ -86,6 +89,9 @@ func (db *database) withReader(ctx context.Context, fn func(*sqliteconn.Conn) er
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+	if err := db.presence.known(); err != nil {
+		return err
+	}
 	conn, err := db.reader()
 	if err != nil {
 		return err
@@ -115,7 +121,7 @@ func (db *database) reader() (*sqliteconn.Conn, error) {
 		return conn, nil
 	}
 	db.mu.Unlock()
-	conn, err := sqliteconn.Open(db.path, db.vfs, false, dialect)
+	conn, err := db.connect()
 	if err == nil {
 		// Every commit empties a reader's cache, and a replay reads each page once.
 		conn.Exec("PRAGMA cache_size = -128")
@@ -138,7 +144,7 @@ func (db *database) Write(lazy bool, fn func(sqlstore.Tx) error) error {
 		conn.Exec("COMMIT")
 	}
 	err := conn.End()
-	return db.log.committed(lazy, conn.Wrote(), err)
+	return db.committed(lazy, conn.Wrote(), err)
 }
 
 func (db *database) Exec(lazy bool, query string, args ...sqlstore.Value) (int64, error) {
@@ -148,18 +154,40 @@ func (db *database) Exec(lazy bool, query string, args ...sqlstore.Value) (int64
 	db.writer.Exec(query, args...)
 	err := db.writer.End()
 	changed := db.writer.Changes()
-	if err := db.log.committed(lazy, db.writer.Wrote(), err); err != nil {
+	if err := db.committed(lazy, db.writer.Wrote(), err); err != nil {
 		return 0, err
 	}
 	return changed, nil
 }
 
-// prepareWrite is called before a write, by the holder of the turn.
-func (db *database) prepareWrite(lazy bool) error {
+// committed returns the outcome of a commit that ended with err. One that went into a file
+// that is gone is in doubt: it may yet be rescued.
+func (db *database) committed(lazy, wrote bool, err error) error {
+	outcome := db.log.committed(lazy, wrote, err)
+	lost := db.settle(db.presence.glance())
+	if lost != nil && err == nil {
+		return fmt.Errorf("%w: %w", sqlstore.ErrInDoubt, lost)
+	}
+	return cmp.Or(lost, outcome)
+}
+
+// tend is called before any write, by the holder of the turn.
+func (db *database) tend() error {
+	if err := db.settle(db.presence.lookIfDue()); err != nil {
+		return err
+	}
 	if err := db.log.heal(); err != nil {
 		return err
 	}
 	db.trimWAL()
+	return nil
+}
+
+// prepareWrite is called before a write on the writer's connection.
+func (db *database) prepareWrite(lazy bool) error {
+	if err := db.tend(); err != nil {
+		return err
+	}
 	db.writer.Wrote() // What a transaction wrote that was rolled back does not count.
 	if lazy == db.lazy {
 		return nil
@@ -234,8 +262,9 @@ func (db *database) Close() error {
 	}
 	// The writer goes last, so that it is the one to fold the WAL into the file.
 	if db.writer != nil {
-		errs = append(errs, db.writer.Close())
+		errs = append(errs, db.lastLook(), db.writer.Close())
 	}
+	db.presence.close()
 	if db.owners != nil {
 		errs = append(errs, db.owners.Close())
 	}

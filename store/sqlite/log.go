@@ -1,6 +1,7 @@
 package sqlite
 
 import (
+	"cmp"
 	"fmt"
 	"sync"
 
@@ -75,16 +76,17 @@ func (l *walLog) syncLocked() error {
 	l.syncing = make(chan struct{})
 	l.mu.Unlock()
 	err := l.open()
-	opened := err == nil
-	if opened {
-		err = l.conn.SyncLog()
+	var failure error
+	if err == nil {
+		failure = l.conn.SyncLog()
+		err = cmp.Or(l.db.presence.glance(), failure)
 	}
 	l.mu.Lock()
 	close(l.syncing)
 	if l.syncing = nil; err == nil {
 		l.synced = max(l.synced, upTo)
-	} else if opened {
-		l.failLocked(err)
+	} else if failure != nil {
+		l.failLocked(failure)
 	}
 	return err
 }
@@ -94,7 +96,7 @@ func (l *walLog) open() error {
 	if l.conn != nil {
 		return nil
 	}
-	conn, err := sqliteconn.Open(l.db.path, l.db.vfs, false, dialect)
+	conn, err := l.db.connect()
 	if err != nil {
 		return err
 	}
@@ -155,10 +157,7 @@ func (l *walLog) heal() error {
 	if !torn {
 		return nil
 	}
-	conn := l.db.writer
-	conn.Wait(100)
-	err := conn.Checkpoint()
-	if conn.Wait(0); err != nil {
+	if err := l.db.checkpoint(); err != nil {
 		return err
 	}
 	l.mu.Lock()

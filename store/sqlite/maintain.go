@@ -50,7 +50,7 @@ func (s *Store) Check(ctx context.Context, _ store.CheckRequest) ([]string, erro
 // no other read waiting. Close interrupts it.
 func (s *Store) alone(ctx context.Context, fn func(*sqliteconn.Conn) error) error {
 	return sqlstore.Use(ctx, s.shared, func() error {
-		conn, err := sqliteconn.Open(s.db.path, s.db.vfs, false, dialect)
+		conn, err := s.db.connect()
 		if err != nil {
 			return err
 		}
@@ -80,6 +80,9 @@ func (s *Store) Backup(ctx context.Context, req store.BackupRequest) error {
 	if err := sqlstore.Use(ctx, s.shared, func() error { return nil }); err != nil {
 		return err
 	}
+	if err := refuseURL(req.Path); err != nil {
+		return err
+	}
 	if err := s.backup(ctx, req.Path); err != nil {
 		return fmt.Errorf("durable: cannot back up to %q: %w", req.Path, err)
 	}
@@ -92,7 +95,7 @@ func (s *Store) backup(ctx context.Context, path string) error {
 	}
 	// A leftover journal would be played into the copy when it is first opened.
 	for _, name := range [...]string{path, path + "-wal", path + "-journal"} {
-		if _, err := os.Lstat(name); err == nil {
+		if exists(name) {
 			return fmt.Errorf("%s: %w; choose a new name", name, fs.ErrExist)
 		}
 	}
@@ -107,17 +110,21 @@ func (s *Store) backup(ctx context.Context, path string) error {
 	}
 	defer os.Remove(temp.Name()) //nolint:errcheck // It is gone if it was renamed.
 	err = s.alone(ctx, func(conn *sqliteconn.Conn) error { return conn.CopyTo(temp.Name()) })
-	if err = cmp.Or(err, temp.Sync(), temp.Close()); err != nil {
+	if err = cmp.Or(err, markAsBackup(temp), temp.Sync(), temp.Close()); err != nil {
 		return err
 	}
 	if err := publish(temp.Name(), path); err != nil {
 		return err
 	}
-	if dir, err := os.Open(folder); err == nil {
-		defer dir.Close()
-		_ = dir.Sync() // Not every system can sync a folder.
-	}
+	syncFolder(folder)
 	return nil
+}
+
+func syncFolder(path string) {
+	if folder, err := os.Open(path); err == nil {
+		defer folder.Close()
+		_ = folder.Sync() // Not every system can sync a folder.
+	}
 }
 
 // publish gives a file a name that no file has.

@@ -35,11 +35,19 @@ var dialect = &sqlstore.Dialect{
 	},
 }
 
+var errReplaced = errors.New("it was replaced while it was being opened; try again")
+
 func openDatabase(path string, o options) (*database, error) {
 	db := newDatabase(path, o)
 	err := db.locate()
 	if err == nil {
 		err = db.prepare()
+	}
+	if err == nil && db.vfs == "" {
+		// Only if the writer's file still has the name afterwards is it the one that is watched.
+		if err = db.presence.watch(db.path); db.replaced() {
+			err = errReplaced
+		}
 	}
 	if err != nil {
 		_ = db.Close()
@@ -47,6 +55,9 @@ func openDatabase(path string, o options) (*database, error) {
 	}
 	return db, nil
 }
+
+// replaced does not judge a file that was empty: FAT on macOS renumbers it when it is written.
+func (db *database) replaced() bool { return db.hadData && db.writer.Moved() }
 
 // locate settles where the database and its owners are.
 func (db *database) locate() error {
@@ -94,7 +105,7 @@ func (db *database) locate() error {
 		// SQLite takes any one-byte file for an empty database.
 		return errors.New("the file is not a database")
 	}
-	db.path, db.owners = path, ownerlock.New(path+"-owners", info)
+	db.path, db.owners, db.hadData = path, ownerlock.New(path+"-owners", info), info.Size() > 0
 	return nil
 }
 
@@ -140,9 +151,20 @@ func (db *database) prepare() error {
 	if db.writer = conn; conn.ReadOnly() {
 		return fmt.Errorf("%w: the file and its folder must both be writable", fs.ErrPermission)
 	}
-	for start := time.Now(); ; {
-		err := db.setUp(conn)
-		_ = conn.End()
+	for start, checked := time.Now(), db.vfs != ""; ; {
+		var err error
+		if !checked {
+			err = refuseForeignLog(conn, db.path)
+			checked = err == nil
+		}
+		// A restore may be what this has been waiting for.
+		if db.replaced() {
+			return errReplaced
+		}
+		if checked {
+			err = db.setUp(conn)
+			_ = conn.End()
+		}
 		waited := time.Since(start)
 		if !db.Transient(err) && (!errors.Is(err, sqlstore.ErrInUse) || waited >= sqlstore.UpgradeWait) {
 			return err
@@ -167,6 +189,7 @@ func (db *database) setUp(conn *sqliteconn.Conn) error {
 	db.configure(conn)
 	var mode string
 	conn.Query("PRAGMA journal_mode = WAL", func(r sqlstore.Row) { mode = string(r.Bytes(0)) })
+	conn.Exec("PRAGMA schema_version") // A file that has just changed its mode opens its log now.
 	switch err := conn.Flush(); {
 	case err != nil:
 		return err

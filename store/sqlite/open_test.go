@@ -3,6 +3,7 @@ package sqlite_test
 import (
 	"bytes"
 	"database/sql"
+	"fmt"
 	"io/fs"
 	"math/rand/v2"
 	"os"
@@ -10,6 +11,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -224,5 +226,49 @@ func TestDamagedFilesGiveErrors(t *testing.T) {
 		_, _ = s.Count(ctx, store.CountRequest{})
 		_ = sqltest.SmallRun(ctx, s, "new")
 		require.NoError(t, s.Close())
+	}
+}
+
+func TestAServersAddressIsNoFileName(t *testing.T) {
+	t.Chdir(t.TempDir())
+	for _, address := range []string{
+		"postgres://user:secret@host/db", "postgresql://host/db?password=secret", " POSTGRES://user:secret@host", `"postgres://user:secret@host"`,
+		"postgres:/user:secret@host/db", "jdbc:postgresql://host/db?password=secret", "host=db user=app password=secret",
+		"mysql://user:secret@host/db", "s3://bucket/secret", "sqlite:///secret.db",
+	} {
+		_, err := sqlite.Open(address)
+		require.ErrorContains(t, err, "store/postgres", address)
+		assert.NotContains(t, err.Error(), "secret")
+	}
+	require.Empty(t, contents(t, "."))
+
+	unixOnly(t)
+	require.NoError(t, open(t, "./sqlite://jobs.db").Close())
+	open(t, "sqlite://jobs.db", sqlite.MustExist()) // A file that has been made under such a name still opens.
+	open(t, "host=a.db")
+}
+
+func TestTimesAreReadBySQLAndOldOnesStillScan(t *testing.T) {
+	s, now := open(t, newPath(t), sqlite.SyncNormal()), time.Now()
+	sqltest.Exec(t, s, "CREATE TABLE app (at DATETIME)")
+	for _, at := range []time.Time{now, now.UTC(), now.In(time.FixedZone("", -9*3600-1800))} {
+		sqltest.Exec(t, s, "DELETE FROM app")
+		_, err := s.DB().Exec("INSERT INTO app VALUES (?)", at)
+		require.NoError(t, err)
+		claim := sqltest.Create(t, s, sqltest.Running(at.String()))
+		require.NoError(t, s.Transact(t.Context(), store.TransactRequest{Do: func(tx *sql.Tx) (store.CommitRequest, error) {
+			_, err := tx.Exec("INSERT INTO app VALUES (?)", at)
+			return sqltest.Step(claim, 1), err
+		}}))
+		// SQLite rounds to the millisecond.
+		require.Equal(t, 2, sqltest.Number(t, s, fmt.Sprintf("SELECT count(*) FROM app WHERE abs(unixepoch(datetime(at)) - %d) <= 1", now.Unix())))
+
+		_, err = s.DB().Exec("INSERT INTO app VALUES (?)", now.String())
+		require.NoError(t, err)
+		for row := 1; row <= 3; row++ {
+			var scanned time.Time
+			require.NoError(t, s.DB().QueryRow("SELECT at FROM app WHERE rowid = ?", row).Scan(&scanned))
+			assert.True(t, scanned.Equal(now), "row %d: %v", row, scanned)
+		}
 	}
 }

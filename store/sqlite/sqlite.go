@@ -18,7 +18,8 @@ import (
 
 // Store is a SQLite database of runs. It implements [store.Store],
 // [store.Signaler], [store.Dispatcher], [store.Scheduler], [store.Watcher],
-// [store.Tracker], [store.Syncer], [store.Transactor] and [store.Maintainer], and is safe for concurrent use.
+// [store.Tracker], [store.Syncer], [store.Transactor], [store.Maintainer] and
+// [store.Compactor], and is safe for concurrent use.
 type Store struct {
 	*shared
 	db    *database
@@ -37,6 +38,7 @@ var _ interface {
 	store.Syncer
 	store.Transactor
 	store.Maintainer
+	store.Compactor
 } = (*Store)(nil)
 
 // Option is a setting of [Open].
@@ -74,7 +76,8 @@ func VFS(name string) Option { return func(o *options) { o.vfs = name } }
 // their owner alone. The path is a file name, never a URI. ":memory:" gives a
 // database that only the returned Store can see, and that ends with it.
 //
-// A file that is not a database, or has a newer format, is refused untouched.
+// A file that is not a database, has a newer format, or lies beside the log of
+// another file is refused untouched. So is a URL.
 func Open(path string, opts ...Option) (*Store, error) {
 	var o options
 	for _, opt := range opts {
@@ -82,19 +85,27 @@ func Open(path string, opts ...Option) (*Store, error) {
 			opt(&o)
 		}
 	}
+	if err := refuseURL(path); err != nil && o.vfs == "" {
+		return nil, err
+	}
 	db, err := openDatabase(path, o)
 	if err != nil {
 		return nil, fmt.Errorf("durable: cannot open %q: %w", path, advise(err))
 	}
+	return newStore(db), nil
+}
+
+func newStore(db *database) *Store {
 	return &Store{
 		shared: sqlstore.New(db, sqlstore.Config{OneWriter: true, Log: &db.log, Lazy: db.syncNormal, MaxPause: 4 * time.Millisecond, ReadOnly: db.old}),
 		db:     db,
-	}, nil
+	}
 }
 
 // DB returns a handle for the application's own statements, which the Store
 // closes. Foreign keys are enforced, and a transaction takes the write lock at
-// its start unless it is read-only.
+// its start unless it is read-only. A [time.Time] is stored as text that SQLite's
+// date functions read.
 //
 // SQLite has one writer at a time, so a write through the handle fails if it has
 // waited five seconds for another. That is the fate of a write from inside a

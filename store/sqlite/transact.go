@@ -56,7 +56,7 @@ func (db *database) Transact(ctx context.Context, do func(*sql.Tx) error, finish
 	if err = tx.Commit(); code(err) == lib.SQLITE_CONSTRAINT {
 		return sqlstore.Rejected(err) // a deferred foreign key
 	}
-	return db.log.committed(db.syncNormal, false, err)
+	return db.committed(db.syncNormal, false, err)
 }
 
 // isFault reports whether a statement failed for a reason that is not its own.
@@ -79,10 +79,9 @@ func (s *session) begin(ctx context.Context, db *database) (*sql.Tx, error) {
 	if s.closed {
 		return nil, store.ErrClosed
 	}
-	if err := db.log.heal(); err != nil {
+	if err := db.tend(); err != nil {
 		return nil, err
 	}
-	db.trimWAL()
 	if s.pool == nil {
 		s.pool = sql.OpenDB(connector{db: db, guard: &s.guard})
 		s.pool.SetMaxOpenConns(1)

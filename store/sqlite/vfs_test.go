@@ -3,6 +3,7 @@ package sqlite_test
 import (
 	"database/sql"
 	"io/fs"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -22,6 +23,8 @@ type disk struct {
 	memvfs.FS
 	name string
 	full atomic.Bool
+	// room, if set, is the size that a log can reach.
+	room atomic.Int64
 
 	mu     sync.Mutex
 	synced map[string][]byte
@@ -72,7 +75,7 @@ type diskFile struct {
 }
 
 func (f diskFile) WriteAt(p []byte, offset int64) (int, error) {
-	if f.disk.full.Load() {
+	if room := f.disk.room.Load(); f.disk.full.Load() || room > 0 && offset > room && strings.HasSuffix(f.name, "-wal") {
 		return 0, vfs.ErrFull
 	}
 	return f.File.WriteAt(p, offset)

@@ -54,6 +54,14 @@ func (db *database) trimWAL() {
 	_ = conn.End()
 }
 
+// checkpoint moves the whole WAL into the database and empties it, unless a reader
+// outlasts a short wait. The caller has the turn.
+func (db *database) checkpoint() error {
+	db.writer.Wait(100)
+	defer db.writer.Wait(0)
+	return db.writer.Checkpoint()
+}
+
 // flushWAL syncs the WAL beside the writer, so that the next checkpoint, which syncs it
 // again, has little to wait for.
 func (db *database) flushWAL() {

@@ -6,7 +6,6 @@ import (
 
 	"github.com/durable/durable/internal/sched/clock"
 	"github.com/durable/durable/store"
-	"github.com/durable/durable/store/internal/sqliteconn"
 	"github.com/durable/durable/store/internal/sqlstore"
 )
 
@@ -40,6 +39,10 @@ func (s *Store) Watch(ctx context.Context, _ store.WatchRequest) error {
 			changed, err = s.watch.look(s.db)
 			return err
 		})
+		if err != nil && s.db.presence.known() != nil {
+			// An idle worker has no write that would rescue a deleted log, and may be killed before it closes.
+			_ = sqlstore.InTurn(ctx, s.shared, func() error { return sqlstore.Use(ctx, s.shared, s.db.tend) })
+		}
 		if changed || err != nil {
 			return err
 		}
@@ -49,8 +52,12 @@ func (s *Store) Watch(ctx context.Context, _ store.WatchRequest) error {
 func (w *watcher) look(db *database) (changed bool, err error) {
 	db.watching.Lock()
 	defer db.watching.Unlock()
+	// Nobody else can reach a file that is gone, so an idle worker would wait for ever.
+	if err := db.presence.glance(); err != nil {
+		return false, err
+	}
 	if db.watcher == nil {
-		if db.watcher, err = sqliteconn.Open(db.path, db.vfs, false, dialect); err != nil {
+		if db.watcher, err = db.connect(); err != nil {
 			return false, err
 		}
 	}

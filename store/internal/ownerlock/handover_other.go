@@ -4,5 +4,5 @@ package ownerlock
 
 import "io/fs"
 
-// handOver has nothing to do where files inherit the rights of their folder.
-func handOver(string, fs.FileInfo) {}
+// HandOver has nothing to do where files inherit the rights of their folder.
+func HandOver(string, fs.FileInfo) {}

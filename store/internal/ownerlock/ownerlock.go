@@ -83,7 +83,7 @@ func (f *Folder) share(path string, perm fs.FileMode) {
 	if perm&0o077 != 0 {
 		_ = os.Chmod(path, perm)
 	}
-	handOver(path, f.like)
+	HandOver(path, f.like)
 }
 
 // sweep is housekeeping: a file that it cannot remove does no harm.
