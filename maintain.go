@@ -48,8 +48,21 @@ func (e *Engine) Check(ctx context.Context) (faults []string, err error) {
 	return m.Check(ctx, store.CheckRequest{})
 }
 
+// Compact gives the space that deleted runs and steps have left in a SQLite file back to
+// the disk, and returns how many bytes that was. Without it, that space is only reused.
+// It rewrites the file, for which it needs free space of twice the data that is kept.
+// Other writers wait meanwhile, and readers do not.
+func (e *Engine) Compact(ctx context.Context) (freed int64, err error) {
+	c, err := need[store.Compactor](ctx, e, "Compact")
+	if err != nil {
+		return 0, err
+	}
+	return c.Compact(ctx, store.CompactRequest{})
+}
+
 // Backup writes a consistent copy of a SQLite database, the application's tables
-// included, to a new file while the database is in use.
+// included, to a new file while the database is in use. To put it back, see
+// [github.com/durable/durable/store/sqlite.Restore].
 func (e *Engine) Backup(ctx context.Context, path string) error {
 	m, err := need[store.Maintainer](ctx, e, "Backup")
 	if err != nil {

@@ -1,11 +1,16 @@
 package cli
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"io/fs"
+	"os"
 
 	"github.com/spf13/cobra"
 
 	"github.com/durable/durable"
+	"github.com/durable/durable/store/sqlite"
 )
 
 func (p *program) pruneCommand() *cobra.Command {
@@ -68,7 +73,7 @@ func (p *program) upgradeCommand() *cobra.Command {
 func (p *program) backupCommand() *cobra.Command {
 	return p.engineCommand(spec{
 		use: "backup FILE", short: "Write a consistent copy of a SQLite database, even while it is in use",
-		long:    "FILE must not exist. To restore it, stop every program that uses the database, and name\nthe copy with --db. For PostgreSQL, use pg_dump.",
+		long:    "FILE must not exist. The restore command puts it back. For PostgreSQL, use pg_dump.",
 		example: "backup backups/jobs-monday.db",
 		min:     1, max: 1, complete: []completer{nil},
 	}, func(ctx context.Context, e *durable.Engine, args []string) error {
@@ -79,6 +84,54 @@ func (p *program) backupCommand() *cobra.Command {
 			return err
 		}
 		return p.result(map[string]string{"path": args[0]}, "Backed up %s to %s.", p.address(), args[0])
+	})
+}
+
+func (p *program) restoreCommand() *cobra.Command {
+	return p.command(spec{
+		use: "restore FILE", short: "Put a backup in the place of a SQLite database",
+		long: "Stop the database's programs first. FILE is checked and left as it is, and the database that\n" +
+			"it replaces is kept under another name. Steps that were recorded after the backup run again.",
+		example: "restore backups/jobs-monday.db --db jobs.db",
+		min:     1, max: 1, complete: []completer{nil},
+	}, func(ctx context.Context, args []string) error {
+		from, to := address(args[0]), p.address()
+		if from.isPostgres() || to.isPostgres() || to.scheme() != "" || p.schema != "" {
+			return usagef("restore is for SQLite files; for PostgreSQL, use pg_restore")
+		}
+		if err := cmp.Or(from.check(), to.check()); err != nil {
+			return err
+		}
+		if _, err := os.Stat(args[0]); errors.Is(err, fs.ErrNotExist) {
+			return exitf(exitNotFound, "there is no backup at %q%s", args[0], didYouMean(databasesBeside(args[0])))
+		}
+		kept, err := sqlite.Restore(ctx, args[0], string(to))
+		if err != nil {
+			return err
+		}
+		err = p.result(map[string]string{"path": string(to), "kept": kept}, "Restored %s from %s.", to, from)
+		if kept != "" {
+			p.notef("What was there is kept as %s. Delete it once you are sure.", kept)
+		}
+		p.notef("Steps that were recorded after the backup will run again, even those that run at most once.")
+		return err
+	})
+}
+
+func (p *program) compactCommand() *cobra.Command {
+	return p.engineCommand(spec{
+		use: "compact", short: "Give a SQLite file's unused space back to the disk",
+		long: "Space that prune and delete free is reused, but the file does not shrink until it is compacted.\n" +
+			"That needs free space of twice the data that is kept. Programs may go on running, and their\nwrites wait meanwhile.",
+	}, func(ctx context.Context, e *durable.Engine, _ []string) error {
+		if p.address().isPostgres() {
+			return usagef("compact is for SQLite files; for PostgreSQL, use VACUUM FULL")
+		}
+		freed, err := e.Compact(ctx)
+		if err != nil {
+			return err
+		}
+		return p.result(map[string]int64{"freed_bytes": freed}, "Compacted %s, which freed %.1f MB.", p.address(), float64(freed)/1e6)
 	})
 }
 
@@ -138,5 +191,5 @@ func (p *program) copy(ctx context.Context, from, to address) error {
 
 // fileCommands look after the database as a whole.
 func (p *program) fileCommands() []*cobra.Command {
-	return []*cobra.Command{p.checkCommand(), p.backupCommand()}
+	return []*cobra.Command{p.checkCommand(), p.compactCommand(), p.backupCommand(), p.restoreCommand()}
 }
