@@ -313,6 +313,35 @@ func TestRetryRepeatsNoNumberedStepAfterCallsThatComeInAnotherOrder(t *testing.T
 	}
 }
 
+func TestRetryRepeatsNoNumberedStepAfterAnotherOrderAndARemovedStep(t *testing.T) {
+	virtually(t, func(s *site) {
+		e, mended := s.engine(), false
+		fn := func(ctx context.Context) (errs error) {
+			for _, item := range []string{"a", "b"} {
+				ctx, names, failure := durable.Scope(ctx, item), []string{"x", "y", "removed", "pay"}, error(nil)
+				if mended {
+					names = []string{"y", "x", "pay"}
+				} else if item == "a" {
+					failure = errBoom
+				}
+				if err := s.do(ctx, "check", failure, once); err != nil {
+					errs = errors.Join(errs, err)
+					continue
+				}
+				for _, name := range names {
+					errs = errors.Join(errs, s.do(ctx, name, nil))
+				}
+			}
+			return errs
+		}
+		require.ErrorIs(s, s.run(e, fn), errBoom)
+		s.ran()
+		mended = true
+		require.NoError(s, s.run(e, fn))
+		assert.Equal(s, []string{"check", "y", "x", "pay"}, s.ran())
+	})
+}
+
 func TestReuseGivesEachItemItsOwnOutcomeAfterARetry(t *testing.T) {
 	type loop func(context.Context, *durable.Task[string, string], []string) ([]string, error)
 	for name, each := range map[string]loop{

@@ -86,3 +86,16 @@ func TestTimerBeatsAChildThatSleepsLonger(t *testing.T) {
 		assert.Equal(s, 10*time.Minute, time.Since(start).Round(time.Minute))
 	})
 }
+
+func TestSleepThatEndedInARaceIsOnDiskBeforeItsBranchGoesOn(t *testing.T) {
+	virtually(t, func(s *site) {
+		e := s.engine()
+		require.NoError(s, s.run(e, func(ctx context.Context) error {
+			return errOf(durable.Race(ctx, "race", []durable.Branch{durable.NewBranch("only", nil, func(ctx context.Context) (none, error) {
+				err := durable.Sleep(ctx, time.Minute)
+				assert.Equal(s, durable.StepStatusCompleted, s.steps(e, "run")[0].Status)
+				return none{}, err
+			})}))
+		}))
+	})
+}

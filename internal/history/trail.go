@@ -40,6 +40,8 @@ type Trail struct {
 	// reached holds, by task, the records that followed a call passed since the latest
 	// mended one. Their calls may still come, if the calls before them have another order.
 	reached map[uint64][]*link
+	// item holds the anchors of the latest old records passed since a call of a mended task.
+	item []uint64
 	// mended holds the tasks whose calls were mended. Another call of one of them is
 	// taken to begin another item, whose records are not for this one.
 	mended []*task
@@ -194,8 +196,15 @@ func (h *History) moveLocked(t *Trail, m *Match, o Outcome, anchor uint64) {
 	}
 	t.open, t.last = append(t.open, junction{anchor: anchor, detour: detour}), anchor
 	t.linking.Store(true)
-	if t.detour {
-		h.reach(t)
+	if !t.detour {
+		return
+	}
+	h.reach(t)
+	if t.wasMended(h, h.short(m.task.name)) {
+		t.item = t.item[:0]
+	}
+	if !detour && !unordered && !m.Repeat {
+		t.item = append(t.item[max(0, len(t.item)-maxOpen):], anchor)
 	}
 }
 
@@ -340,6 +349,13 @@ func (m *matcher) number(s *series, at func(n int) (*entry, int64)) (int, *entry
 	}
 	if reached := m.trail.unclaimed(t.group); len(reached) > 0 && fits(reached[0]) {
 		return reached[0].number, reached[0].entry, nil
+	}
+	// The calls before this one may have another order, and the last of them may have been removed.
+	for _, anchor := range slices.Backward(m.trail.item) {
+		s := search{m.History, m.position, m.call, fits, junction{anchor: anchor}, maxSkipped}
+		if k, _ := s.after(anchor); k != nil {
+			return k.number, k.entry, nil
+		}
 	}
 	if seq != 0 && (e == nil || !e.is(linked)) && m.inTurn(seq) || e != nil && e.is(skipped) {
 		s.n++

@@ -107,9 +107,9 @@ func Sleep(ctx context.Context, s *runctx.Scope, c *Call, until time.Time) error
 const briefSleep = 50 * time.Millisecond
 
 // wake completes a sleep. A replay that lacks this record comes to the same, so it need
-// not have a commit of its own.
+// not have a commit of its own, unless another branch or goroutine could then cut it off first.
 func (l *Live) wake() error {
-	if m := &l.match; l.call.HasID || m.Replaces != 0 || l.mending || l.Branch.Contest != nil {
+	if b := l.Branch; l.call.HasID || l.match.Replaces != 0 || l.mending || b.Rivalled || !b.Seen || !b.Here() {
 		return l.Complete([]byte("{}"))
 	}
 	progressed(l.Run)

@@ -105,6 +105,10 @@ func (p *performance) watch(ctx context.Context, n *Node, w where, call func(con
 		p.owe(ctx, n, id)
 	}
 	c := &called{id: id, node: n, lane: fmt.Sprint(p.life, w.lane, "/", n.ID), gate: w.gate, fails: w.fails(n, p.mends()), at: time.Now()}
+	if n.Kind == Signal && n.Bad != 0 && p.history.Timeout {
+		// A signal that a run did not take before its timeout would rightly go to a retried wait of its name.
+		c.lane = p.life + id
+	}
 	value, err := call(context.WithValue(ctx, calledKey{}, c), id)
 	if err == nil && n.Undo == 2 {
 		p.owe(ctx, n, id)

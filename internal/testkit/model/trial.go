@@ -216,7 +216,13 @@ func (t *trial) finish() (durable.Run, error) {
 }
 
 func (t *trial) workflows() []durable.ServeOption {
-	all := []durable.ServeOption{t.root, durable.Grace(t.ticks(1))}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	grace := t.ticks(1)
+	if t.verdict.Met["unknown outcome"] > 2 {
+		grace = t.Patience // Two children could otherwise cut off each other's AtMostOnce steps for ever.
+	}
+	all := []durable.ServeOption{t.root, durable.Grace(grace)}
 	for _, w := range t.children {
 		all = append(all, w)
 	}
@@ -229,7 +235,8 @@ func (t *trial) live() (run durable.Run, stuck bool, err error) {
 	if err != nil {
 		return run, false, err
 	}
-	ctx, end := context.WithTimeout(t.ctx, 2*t.longest()+t.Patience+t.behind)
+	// While a rival is busy, each wait from before an outage may be held for the length of that.
+	ctx, end := context.WithTimeout(t.ctx, 2*t.longest()+t.Patience+time.Duration(len(t.nodes))*t.behind)
 	defer end()
 	l := &life{trial: t, ctx: ctx, end: end, process: &process{Store: s}}
 	l.process.die, l.process.counted = end, l.counted
@@ -243,7 +250,8 @@ func (t *trial) live() (run durable.Run, stuck bool, err error) {
 	}
 	var worker sync.WaitGroup
 	if t.history.Worker {
-		worker.Go(func() { _ = e.Serve(ctx, t.workflows()...) }) // The run's record says how it went.
+		served := t.workflows()
+		worker.Go(func() { _ = e.Serve(ctx, served...) }) // The run's record says how it went.
 		_, _ = t.root.Handle(e, rootID).Wait(ctx)
 	} else {
 		_, _ = t.root.Run(ctx, e, struct{}{})
