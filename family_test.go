@@ -322,3 +322,23 @@ func TestDrainSeesAParentAndItsQueuedChildrenThrough(t *testing.T) {
 		s.is(e, "run", durable.StatusCompleted)
 	})
 }
+
+func TestRetryReachesTheChildThoughItIsInterruptedAtTheCall(t *testing.T) {
+	virtually(t, func(s *site) {
+		failure := errBoom
+		child := named("child", func(ctx context.Context) error { return s.do(ctx, "work", failure, once) })
+		parent := flow(func(ctx context.Context) error { return errOf(child.Call(ctx, none{})) })
+		require.ErrorIs(s, errOf(parent.Run(s.ctx, s.engine(), none{})), errBoom)
+
+		failure = nil
+		ctx, interrupt := context.WithCancel(s.ctx)
+		defer interrupt()
+		e := s.engine(durable.Observe(func(ev durable.Event) {
+			if ev.Kind == durable.StepStarted {
+				interrupt()
+			}
+		}))
+		require.ErrorIs(s, errOf(parent.Run(ctx, e, none{})), durable.ErrInterrupted)
+		require.NoError(s, errOf(parent.Run(s.ctx, s.engine(), none{})))
+	})
+}

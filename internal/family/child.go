@@ -153,6 +153,10 @@ func noteAwaiting(l *step.Live, id string) error {
 	if l.Waiting() {
 		return nil
 	}
+	// A halt may have kept the child from getting another go, which a waiting step does not give.
+	if err := l.Run.Sched.Halted(); err != nil {
+		return err
+	}
 	l.Detail.Run = []byte(id)
 	return l.Note(store.StepWaiting)
 }
