@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/durable/durable/internal/env"
+	"github.com/durable/durable/internal/limit"
 )
 
 // Through makes each attempt of a task, retries too, wait for room in a queue: for one of
@@ -48,5 +49,5 @@ func (c *callConfig) through(q *Queue, cost func(any) int) {
 		c.refuse("the queue of Through is nil; get one from NewQueue")
 		return
 	}
-	c.Through, c.err = append(slices.Clip(c.Through), env.Through{Queue: &q.stored, Cost: cost}), errors.Join(c.err, q.err)
+	c.Through, c.err = append(slices.Clip(c.Through), env.Through{Queue: &q.stored, Cost: cost, Join: (*limit.Limiter).Join}), errors.Join(c.err, q.err)
 }

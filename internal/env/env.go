@@ -74,6 +74,8 @@ type Through struct {
 	Queue *store.Queue
 	// Cost, if set, returns what the attempt with an input takes of the rate.
 	Cost func(input any) int
+	// Join is [limit.Limiter.Join]. Only a program that uses queues this way then links it.
+	Join func(*limit.Limiter, []limit.Need, bool) *limit.Ticket
 }
 
 // Need returns the store as one of the optional interfaces, or an error that

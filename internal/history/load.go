@@ -203,7 +203,7 @@ func (l *loader) sort() {
 		}
 		return cmp.Compare(a.seq, b.seq)
 	})
-	slices.SortFunc(l.nests, func(a, b nest) int {
+	order.Quickly(l.nests, func(a, b nest) int {
 		return cmp.Or(cmp.Compare(a.parent, b.parent), cmp.Compare(a.child, b.child), cmp.Compare(a.seq, b.seq))
 	})
 	l.nests = slices.CompactFunc(l.nests, func(a, b nest) bool { return a.child == b.child })

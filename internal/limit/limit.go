@@ -35,6 +35,9 @@ type Limiter struct {
 	pumping bool
 	nudged  chan struct{}
 	pump    sync.WaitGroup
+	// work and settle are run and sync, from the first Join on. A program without one leaves them out.
+	work   func()
+	settle func(context.Context, func(*room) bool)
 }
 
 // New returns a limiter that works until alive ends.
@@ -117,6 +120,9 @@ func (l *Limiter) Join(needs []Need, holding bool) *Ticket {
 	t, now := &Ticket{l: l, needs: needs, holding: holding}, time.Now()
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if l.work == nil {
+		l.work, l.settle = l.run, l.sync
+	}
 	quick := true
 	for i := range needs {
 		n := &needs[i]
@@ -306,9 +312,12 @@ func (l *Limiter) distrust(r *room) {
 func (l *Limiter) Close() {
 	l.mu.Lock()
 	l.pumping = true // None starts from now on.
-	l.mu.Unlock()
+	settle := l.settle
+	if l.mu.Unlock(); settle == nil {
+		return
+	}
 	l.pump.Wait()
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	l.sync(ctx, func(r *room) bool { return r.held > 0 || r.spare.Cost > 0 || r.unsaid || r.wanted })
+	settle(ctx, func(r *room) bool { return r.held > 0 || r.spare.Cost > 0 || r.unsaid || r.wanted })
 }

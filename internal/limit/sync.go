@@ -43,7 +43,7 @@ func (l *Limiter) schedule(r *room, at time.Time) {
 	}
 	if r.due = at; !l.pumping {
 		l.pumping = true
-		l.pump.Go(l.run)
+		l.pump.Go(l.work)
 	}
 	select {
 	case l.nudged <- struct{}{}:

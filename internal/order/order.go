@@ -10,3 +10,10 @@ func By[T any](list []T, compare func(a, b T) int) {
 		sort.SliceStable(list, func(i, j int) bool { return compare(list[i], list[j]) < 0 })
 	}
 }
+
+// Quickly is [By] for a long list whose equal elements may change places.
+func Quickly[T any](list []T, compare func(a, b T) int) {
+	if len(list) > 1 {
+		sort.Slice(list, func(i, j int) bool { return compare(list[i], list[j]) < 0 })
+	}
+}

@@ -84,7 +84,7 @@ func (l *Live) findRoom(ctx context.Context, a *admission) (wait sched.Wait, err
 		if a.needs, err = l.needs(ctx); err != nil {
 			return wait, err
 		}
-		a.ticket = limits.Join(a.needs, holding(ctx, l.Run))
+		a.ticket = l.call.Through[0].Join(limits, a.needs, holding(ctx, l.Run))
 	}
 	granted, rest, err := a.ticket.State()
 	if _, hopeless := errors.AsType[limit.Refusal](err); err != nil && !hopeless {

@@ -74,7 +74,10 @@ func markName(part int) string { return fmt.Sprint("part ", part) }
 
 func (t *trial) performChild(ctx context.Context, in childInput) (string, error) {
 	p := t.performance(ctx)
-	p.life = t.childBegins(ctx, in.Path)
+	var err error
+	if p.life, err = t.childBegins(ctx, in.Path); err != nil {
+		return "", err
+	}
 	out, err := p.node(ctx, t.nodes[in.Node], where{in.Path, in.Lane, in.Salt, in.Gate})
 	return in.Path + "=" + out, err
 }

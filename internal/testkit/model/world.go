@@ -70,11 +70,11 @@ func (t *trial) answer(c *called, runID string) error {
 }
 
 // childBegins notices a child that was compensated, and has been started over.
-func (t *trial) childBegins(ctx context.Context, id string) (life string) {
+func (t *trial) childBegins(ctx context.Context, id string) (life string, _ error) {
 	// A step that has been dropped with the rest has a new key.
 	key, err := durable.Step(ctx, "life", func(ctx context.Context) (string, error) { return durable.Info(ctx).IdempotencyKey, nil })
 	if err != nil {
-		return ""
+		return "", err
 	}
 	t.mu.Lock()
 	before := t.lives[id]
@@ -86,5 +86,5 @@ func (t *trial) childBegins(ctx context.Context, id string) (life string) {
 	if before != "" && before != key {
 		t.ledger.restart(id, durable.Info(ctx).RunID)
 	}
-	return key
+	return key, nil
 }

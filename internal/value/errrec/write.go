@@ -7,12 +7,12 @@ import (
 	"encoding/json"
 	"math"
 	"reflect"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
 	"time"
 
+	"github.com/durable/durable/internal/order"
 	"github.com/durable/durable/internal/value/codec/shape"
 )
 
@@ -291,9 +291,9 @@ func (w *writer) entries(v reflect.Value, depth int) any {
 	}
 	var entries []entry
 	for it := v.MapRange(); it.Next() && w.spend(nodeCost); {
-		entries = append(entries, entry{order(it.Key()), it.Key(), it.Value()})
+		entries = append(entries, entry{rank(it.Key()), it.Key(), it.Value()})
 	}
-	slices.SortFunc(entries, func(a, b entry) int { return bytes.Compare(a.order, b.order) })
+	order.By(entries, func(a, b entry) int { return bytes.Compare(a.order, b.order) })
 	pairs := []any{}
 	for _, e := range entries {
 		if !w.spend(1) {
@@ -306,8 +306,8 @@ func (w *writer) entries(v reflect.Value, depth int) any {
 	return pairs
 }
 
-// order returns bytes by which map keys sort alike in every process.
-func order(key reflect.Value) []byte {
+// rank returns bytes by which map keys sort alike in every process.
+func rank(key reflect.Value) []byte {
 	if key.Kind() == reflect.String {
 		return []byte(key.String())
 	}

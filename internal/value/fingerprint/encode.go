@@ -15,6 +15,7 @@ import (
 	"time"
 	"unsafe"
 
+	"github.com/durable/durable/internal/order"
 	"github.com/durable/durable/internal/value/codec/shape"
 	"github.com/durable/durable/internal/value/zone"
 )
@@ -283,7 +284,7 @@ func (e *encoder) entries(v reflect.Value, p *plan) {
 	if len(spans) < 2 {
 		return
 	}
-	slices.SortFunc(spans, func(a, b [2]int) int { return bytes.Compare(e.buf[a[0]:a[1]], e.buf[b[0]:b[1]]) })
+	order.Quickly(spans, func(a, b [2]int) int { return bytes.Compare(e.buf[a[0]:a[1]], e.buf[b[0]:b[1]]) })
 	end := len(e.buf)
 	for _, span := range spans {
 		e.buf = append(e.buf, e.buf[span[0]:span[1]]...)
