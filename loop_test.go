@@ -1,6 +1,7 @@
 package durable_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -266,5 +267,31 @@ func TestPanicInAnItemBlocksTheRun(t *testing.T) {
 			assert.ErrorIs(s, err, durable.ErrBlocked)
 			assert.ErrorContains(s, err, "oops")
 		}
+	})
+}
+
+func TestItemInFlightAtAStopRunsAgainThoughAnotherFailsAtOnce(t *testing.T) {
+	virtually(t, func(s *site) {
+		e, resumed := s.engine(), false
+		ctx, interrupt := context.WithTimeout(s.ctx, time.Second)
+		defer interrupt()
+		task := durable.NewTask("t", func(ctx context.Context, n int) (int, error) {
+			if s.note(fmt.Sprint(n)); !resumed {
+				<-ctx.Done()
+			}
+			return 0, errBoom
+		}, once)
+		w := flow(func(ctx context.Context) error {
+			return cmp.Or(s.do(ctx, "first", nil), task.MapSeq(ctx, func(yield func(string, int) bool) {
+				for n := 0; n < 4 && yield(fmt.Sprint(n), n); n++ {
+					time.Sleep(time.Millisecond)
+				}
+			}, nil, durable.Concurrency(2)))
+		})
+		require.ErrorIs(s, errOf(w.Run(ctx, e, none{})), durable.ErrInterrupted)
+		assert.Equal(s, []string{"first", "0", "1"}, s.ran())
+		resumed = true
+		require.ErrorIs(s, errOf(w.Run(s.ctx, e, none{})), errBoom)
+		assert.Equal(s, []string{"0", "1"}, s.ran())
 	})
 }

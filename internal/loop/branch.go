@@ -195,8 +195,10 @@ func Race(ctx context.Context, name string, branches []Branch) (string, Result, 
 		won, err = f.runRace(ctx)
 	}
 	res, stopped := f.result(false)
-	switch {
-	case f.halted() != nil, err == nil && won.Winner == "":
+	switch halted := f.halted(); {
+	case halted != nil:
+		return "", Result{}, halted
+	case err == nil && won.Winner == "":
 		return "", res, stopped
 	case err != nil:
 		return "", Result{}, err

@@ -100,6 +100,8 @@ type loop[T any] struct {
 	// live counts the items that did something new, and unbegun those without a
 	// record that were stopped.
 	live, unbegun int
+	// going counts the items that have begun and not finished.
+	going int
 	// failedBefore counts the replayed failures after which no item started.
 	failedBefore int
 }
@@ -259,12 +261,15 @@ func (l *loop[T]) begin(ctx context.Context, place int, known bool, reached *int
 	case !stopping && *reached >= 0:
 		*reached = -1
 		l.noteStop(nil)
+	case l.resumed && l.fresh && !outside && l.outside == nil && *reached < 0 && l.live+l.going < l.Concurrency:
+		// It had a place before the failure came, and may have been in flight at a crash.
+		l.noteStop(&record.Stop{Begun: place})
 	case stopping && (*reached >= 0 || !l.mayHaveBegunLocked()):
 		return false
 	case stopping && l.extra >= 0:
 		l.noteStop(&record.Stop{Begun: place + l.extra})
 	}
-	l.begun = place
+	l.begun, l.going = place, l.going+1
 	return true
 }
 
@@ -334,7 +339,7 @@ func (l *loop[T]) finish(ctx context.Context, item *Item[T], err error, recorded
 
 	l.state.Lock()
 	defer l.state.Unlock()
-	if live {
+	if l.going--; live {
 		l.live++
 	}
 	switch {

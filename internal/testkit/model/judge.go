@@ -52,6 +52,9 @@ func (t *trial) followAdvice(run durable.Run) (again bool, err error) {
 	case run.Status == durable.StatusFailed && timedOut:
 		t.met("timeout")
 		t.unsure, t.cancelled = true, false
+		t.ledger.mu.Lock()
+		t.ledger.timedOutAt = t.ledger.count
+		t.ledger.mu.Unlock()
 		return true, t.retry(rootID)
 	case run.Status == durable.StatusBlocked:
 		t.verdict.Blocked = text
@@ -208,10 +211,11 @@ func (t *trial) current(id string) bool {
 	return false
 }
 
-// abandoned reports whether a timeout has cut a call short, or had its run compensated and started over.
+// abandoned reports whether a timeout has cut a call short, called off the child that made it,
+// or had its run compensated and started over.
 func (t *trial) abandoned(id string) bool {
 	e := t.ledger.calls[id]
-	return t.unsure && (e.restarts > 0 || e.seen == "")
+	return t.unsure && (e.restarts > 0 || e.seen == "" || e.run != rootID && e.seenAt < t.ledger.timedOutAt)
 }
 
 // judgeUndos checks that a run's effects stand if it has completed, and not if it has otherwise ended.

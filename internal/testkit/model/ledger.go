@@ -50,6 +50,8 @@ type ledger struct {
 	count int
 	calls map[string]*entry
 	phase int
+	// timedOutAt is the count at which the run last timed out.
+	timedOutAt int
 	// mishaps counts those that have ended a process, and ending means that one is doing so.
 	mishaps int
 	ending  bool

@@ -50,7 +50,7 @@ func onSQLite(t *testing.T, use func(*testing.T, trier)) {
 		shared := &commons{Store: s, changed: make(chan struct{})}
 		use(t, func(c model.Case) model.Verdict {
 			site := model.Site{Open: shared.open, Tick: time.Second, Patience: time.Hour}
-			if c.Seed%10 == 0 {
+			if c.Seed%20 < 2 {
 				site.Open = open
 			}
 			return play(t, site, c)
