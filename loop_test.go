@@ -270,6 +270,15 @@ func TestPanicInAnItemBlocksTheRun(t *testing.T) {
 	})
 }
 
+// slowly yields numbers with a pause after each, in which a quick item ends.
+func slowly(count int) iter.Seq2[string, int] {
+	return func(yield func(string, int) bool) {
+		for n := 0; n < count && yield(fmt.Sprint(n), n); n++ {
+			time.Sleep(time.Millisecond)
+		}
+	}
+}
+
 func TestItemInFlightAtAStopRunsAgainThoughAnotherFailsAtOnce(t *testing.T) {
 	virtually(t, func(s *site) {
 		e, resumed := s.engine(), false
@@ -282,11 +291,7 @@ func TestItemInFlightAtAStopRunsAgainThoughAnotherFailsAtOnce(t *testing.T) {
 			return 0, errBoom
 		}, once)
 		w := flow(func(ctx context.Context) error {
-			return cmp.Or(s.do(ctx, "first", nil), task.MapSeq(ctx, func(yield func(string, int) bool) {
-				for n := 0; n < 4 && yield(fmt.Sprint(n), n); n++ {
-					time.Sleep(time.Millisecond)
-				}
-			}, nil, durable.Concurrency(2)))
+			return cmp.Or(s.do(ctx, "first", nil), task.MapSeq(ctx, slowly(4), nil, durable.Concurrency(2)))
 		})
 		require.ErrorIs(s, errOf(w.Run(ctx, e, none{})), durable.ErrInterrupted)
 		assert.Equal(s, []string{"first", "0", "1"}, s.ran())

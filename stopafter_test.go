@@ -152,3 +152,25 @@ func TestStopAfterIsTheSameAcrossSuspensions(t *testing.T) {
 		})
 	}
 }
+
+func TestItemInFlightRunsAgainThoughAReplayedFailureEndsTheStreak(t *testing.T) {
+	virtually(t, func(s *site) {
+		e, resumed := s.engine(), false
+		ctx, interrupt := context.WithTimeout(s.ctx, time.Second)
+		defer interrupt()
+		task := durable.NewTask("t", func(ctx context.Context, n int) (int, error) {
+			if s.note(fmt.Sprint(n)); !resumed && n != 1 {
+				<-ctx.Done()
+			}
+			return 0, errBoom
+		}, once)
+		w := flow(func(ctx context.Context) error {
+			return task.MapSeq(ctx, slowly(5), nil, durable.Concurrency(2), durable.StopAfter(2))
+		})
+		require.ErrorIs(s, errOf(w.Run(ctx, e, none{})), durable.ErrInterrupted)
+		assert.Equal(s, []string{"0", "1", "2"}, s.ran())
+		resumed = true
+		require.ErrorIs(s, errOf(w.Run(s.ctx, e, none{})), errBoom)
+		assert.Equal(s, []string{"0", "2"}, s.ran())
+	})
+}

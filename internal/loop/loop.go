@@ -93,8 +93,8 @@ type loop[T any] struct {
 	stopping, fresh bool
 	failed          []Failure
 	streaks         streaks
-	// failedOut means that failures have stopped the loop.
-	failedOut bool
+	// failedOut means that failures have stopped the loop, and failedNow that a new one has a part in that.
+	failedOut, failedNow bool
 	// outside is the error of an item that was stopped, rather than failed.
 	outside error
 	// live counts the items that did something new, and unbegun those without a
@@ -351,13 +351,14 @@ func (l *loop[T]) finish(ctx context.Context, item *Item[T], err error, recorded
 	default:
 		l.failed = append(l.failed, Failure{item.label(), item.Index, err})
 		l.failedOut = l.failedOut || !l.KeepGoing || l.StopAfter > 0 && l.streaks.add(item.Index) >= l.StopAfter
-		if l.failedOut && !live {
+		// A streak that needs a new failure did not stop an earlier execution.
+		if l.failedNow = live || l.KeepGoing && l.failedNow; l.failedOut && !live {
 			l.failedBefore++
 		}
 		if !l.failedOut || l.stopping {
 			return
 		}
-		l.stopping, l.fresh = true, live || !l.resumed
+		l.stopping, l.fresh = true, l.failedNow || !l.resumed
 		if l.run != nil && l.racy() && l.fresh && l.begun > l.stopped.Begun {
 			l.noteStop(&record.Stop{Begun: l.begun})
 		}

@@ -25,11 +25,36 @@ func (t *trial) trace(ctx context.Context, ev durable.Event) (context.Context, f
 			t.soon(1, func() error { return t.send(c, ev.RunID, t.ledger.await(t.ctx, "released "+c.gate)) })
 		}
 	case n.Kind == Signal && !c.fails:
-		t.soon(n.Ticks, func() error { return t.send(c, ev.RunID, nil) })
+		t.ledger.mu.Lock()
+		mishaps := t.ledger.mishaps
+		t.ledger.mu.Unlock()
+		t.soon(n.Ticks, func() error {
+			if mishaps > 0 && t.forgotten(ev, mishaps) {
+				return nil // It begins again, and is answered then.
+			}
+			return t.send(c, ev.RunID, nil)
+		})
 	case n.Kind == Prompt:
 		t.soon(n.Ticks, func() error { return t.answer(c, ev.RunID) })
 	}
 	return ctx, nil
+}
+
+// forgotten reports whether a wait's process has ended without recording it. A race that is
+// behind its time could not tell that a signal was the answer to such a wait.
+func (t *trial) forgotten(wait durable.Event, mishaps int) bool {
+	t.ledger.mu.Lock()
+	ended := t.ledger.ending || t.ledger.mishaps > mishaps
+	t.ledger.mu.Unlock()
+	if !ended {
+		return false
+	}
+	for step, err := range t.outside.FindSteps(t.ctx, wait.RunID, durable.StepFilter{Statuses: []durable.StepStatus{durable.StepStatusWaiting}}) {
+		if err != nil || step.Name == wait.Step {
+			return false
+		}
+	}
+	return true
 }
 
 // soon has the world do something after some ticks. The run may have ended by then, so errors say nothing.
