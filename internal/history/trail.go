@@ -33,8 +33,9 @@ type Trail struct {
 	changed atomic.Int32
 	// reserved, if set, is the Seq for the first new call.
 	reserved int64
-	// last is the anchor of the latest call.
-	last uint64
+	// last is the anchor of the latest call, and unordered means that a goroutine made that.
+	last      uint64
+	unordered bool
 	// open holds the calls passed whose successors may still be claimed, oldest first.
 	open []junction
 	// reached holds, by task, the records that followed a call passed since the latest
@@ -172,8 +173,10 @@ func (h *History) moveLocked(t *Trail, m *Match, o Outcome, anchor uint64) {
 	case !detour:
 		t.open, t.redone = t.open[:0], 0
 	case !m.next:
-		t.open = slices.DeleteFunc(t.open, func(j junction) bool { return j.detour })
+		// After such calls, this one may still be the next on the same detour.
+		t.open = slices.DeleteFunc(t.open, func(j junction) bool { return j.detour && (j.failure == nil || !t.unordered) })
 	}
+	t.unordered = unordered
 	// What followed one failure of a task is not for another.
 	if o.Failed && !o.Mended && !unordered {
 		t.open = slices.DeleteFunc(t.open, func(j junction) bool { return j.failure != nil && j.failure.name == m.task.name })

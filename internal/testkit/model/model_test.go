@@ -135,6 +135,16 @@ func TestRandomPrograms(t *testing.T) {
 	}
 }
 
+// These seeds are past the first few hundred, and each found a fault in the engine.
+func TestSeedsThatFoundFaults(t *testing.T) {
+	onSQLite(t, func(t *testing.T, try trier) {
+		for _, seed := range []uint64{18002, 36598, 48463, 67384, 91250, 92305} {
+			v := try(model.Generate(seed, false))
+			assert.True(t, v.OK(), "seed %d: %v %s", seed, v.Wrong, v.Blocked)
+		}
+	})
+}
+
 func TestRandomProgramsOnPostgreSQL(t *testing.T) {
 	server := pgtest.Start(t)
 	trySeeds(t, *pgSeeds, true, func(t *testing.T, use func(*testing.T, trier)) {

@@ -3,6 +3,7 @@ package model
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/durable/durable"
 )
@@ -43,9 +44,13 @@ func (t *trial) trace(ctx context.Context, ev durable.Event) (context.Context, f
 // forgotten reports whether a wait's process has ended without recording it. A race that is
 // behind its time could not tell that a signal was the answer to such a wait.
 func (t *trial) forgotten(wait durable.Event, mishaps int) bool {
-	t.ledger.mu.Lock()
-	ended := t.ledger.ending || t.ledger.mishaps > mishaps
-	t.ledger.mu.Unlock()
+	ending, ended := true, false
+	// A process that is ending may yet record it.
+	for pause := time.Duration(0); ending && durable.Sleep(t.ctx, pause) == nil; pause = 2*pause + t.Tick/8 {
+		t.ledger.mu.Lock()
+		ending, ended = t.ledger.ending, t.ledger.mishaps > mishaps
+		t.ledger.mu.Unlock()
+	}
 	if !ended {
 		return false
 	}
