@@ -120,17 +120,21 @@ func TestRunWaitsForADiskThatIsSlowerThanSyncWithin(t *testing.T) {
 	})
 }
 
-func TestKeyIsWithheldIfItsSeedCannotBeSynced(t *testing.T) {
+func TestAttemptIsStoppedIfItsSeedCannotBeSynced(t *testing.T) {
 	virtually(t, func(s *site) {
 		disk := s.slowDisk()
 		disk.failing.Store(true)
-		require.ErrorIs(s, s.run(s.engineOn(disk, durable.SyncWithin(time.Second)), func(ctx context.Context) error {
+		var keys []string
+		charge := func(ctx context.Context) error {
 			return durable.Do(ctx, "charge", func(ctx context.Context) error {
-				assert.Empty(s, durable.Info(ctx).IdempotencyKey)
-				assert.Error(s, ctx.Err())
-				return nil
+				keys = append(keys, durable.Info(ctx).IdempotencyKey)
+				return ctx.Err()
 			})
-		}), durable.ErrInterrupted)
+		}
+		require.ErrorIs(s, s.run(s.engineOn(disk, durable.SyncWithin(time.Second)), charge), durable.ErrInterrupted)
+		require.NoError(s, s.run(s.engine(), charge))
+		require.Len(s, keys, 2)
+		assert.Equal(s, keys[1], keys[0], "a function that went on all the same must not pay without the key")
 	})
 }
 

@@ -26,11 +26,10 @@ type attempt struct {
 
 func (a *attempt) Path() string { return a.live.Path }
 
-// Key returns no key if what that is made from cannot be synced. The execution has then halted.
+// Key first syncs what the key is made from. If that fails, the attempt's context has ended.
+// A function that goes on all the same is safer with the key than with none.
 func (a *attempt) Key() string {
-	if a.live.Run.Record.SyncSeed() != nil {
-		return ""
-	}
+	_ = a.live.Run.Record.SyncSeed()
 	return a.live.Key()
 }
 
