@@ -182,7 +182,7 @@ func TestSuspendedRunNoticesARaisedRate(t *testing.T) {
 		w := flow(over(m.task(0, durable.Through(durable.NewQueue("q"))), 3))
 		s.serve(e, w)
 		h := s.start(e, w)
-		time.Sleep(time.Minute)
+		time.Sleep(90 * time.Second) // between two of its looks
 		require.NoError(s, e.SetQueue(s.ctx, durable.NewQueue("q", durable.Rate(100, time.Second))))
 		start := time.Now()
 		require.NoError(s, wait(s, h))
