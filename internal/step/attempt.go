@@ -126,10 +126,7 @@ func (l *Live) attempts(ctx context.Context, try func(*attempt) error) error {
 // attempt makes one attempt and deals with its outcome. It keeps its places until a
 // refusal has taken effect, so that nobody starts in them only to be refused too.
 func (l *Live) attempt(ctx context.Context, a *attempt, try func(*attempt) error) (again bool, _ error) {
-	defer func() {
-		a.ticket.Leave()
-		l.land(&a.admission, nil)
-	}()
+	defer l.release(&a.admission)
 	timedOut, err := l.attemptOnce(ctx, a, try)
 	if err == nil {
 		return false, nil

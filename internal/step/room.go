@@ -47,31 +47,26 @@ func (l *Live) admit(ctx context.Context, cancel context.CancelCauseFunc, a *adm
 			}
 		}
 		wait, err := l.findRoom(ctx, a)
-		switch {
-		case err != nil:
+		if err != nil || wait.Until.IsZero() && wait.Changed == nil {
 			return err
-		case wait.Until.IsZero() && wait.Changed == nil:
-			return nil
-		case wait.Until.IsZero() || l.Branch.Rivalled:
-			l.willYield(a)
+		}
+		l.Yield = func() { l.release(a) }
+		if wait.Until.IsZero() || l.Branch.Rivalled {
 			l.Run.Sched.Await(ctx, wait.Changed, wait.Until)
-		default:
-			l.willYield(a)
-			l.land(a, nil)
-			l.Run.Sched.Land(&l.Step)
-			if err := l.Park(ctx, wait); err != nil {
-				return err
-			}
+			continue
+		}
+		l.land(a, nil)
+		l.Run.Sched.Land(&l.Step)
+		if err := l.Park(ctx, wait); err != nil {
+			return err
 		}
 	}
 }
 
-// willYield has an attempt that waits leave the line if its run drains.
-func (l *Live) willYield(a *admission) {
-	l.Yield = func() {
-		a.ticket.Leave()
-		l.land(a, nil)
-	}
+// release gives up an attempt's places, or its place in line, and lets equal calls go on.
+func (l *Live) release(a *admission) {
+	a.ticket.Leave()
+	l.land(a, nil)
 }
 
 // findRoom returns what the attempt must wait for, if anything.
